@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.continuation import _floquet
+from ensemble.continuation._arclength import Heading, Prediction, Solution, StepControl, follow
 from ensemble.continuation._meshing import remeshed
-from ensemble.continuation._orbits import TESTS, Special, longest_step, passes
+from ensemble.continuation._orbits import TESTS, Special, heading_of, passes, solution_of
 from ensemble.continuation._saddles import passage
 from ensemble.continuation._shooting import Cycle, Orbit, Shooting
 
@@ -25,8 +26,8 @@ _KINDS = {
 }
 _PROBE = 1e-4  # The step of the test function's finite differences.
 _LOCATED = 1e-7  # The last correction across the curve, which the secant method then betters.
-_SHORTEST, _MOST_STEPS = 1e-4, 300
-_VALUE_STEP = 0.015
+_CONTROL = StepControl(aim=0.08, most_miss=0.3, corner=0.0, shortest=1e-4, most_attempts=450)
+_FIRST_STEP, _VALUE_STEP = 0.02, 0.015
 _SMALLEST = 5e-3  # A cycle of this size is about to end in an equilibrium's bifurcation.
 # A curve has reached its limit if so many steps cover less than this share of the ranges.
 _IDLE_STEPS, _IDLE = 12, 2e-4
@@ -52,6 +53,8 @@ class _Frame:
 
 
 class _Tracer:
+    control = _CONTROL
+
     def __init__(self, shooting: Shooting, kind: str, start: Cycle) -> None:
         self._shooting, self._kind = shooting, kind
         self._period = start.period
@@ -106,62 +109,69 @@ class _Tracer:
 
     def walk(self, frame: _Frame) -> tuple[list[Cycle], str]:
         """The cycles after the frame's, and "closed", "ended" or "lost"."""
-        shooting, step, found = self._shooting, 0.02, [frame.cycle]
-        while len(found) < _MOST_STEPS and step > _SHORTEST:
-            orbit, directions = remeshed(
-                shooting, frame.cycle, np.array([frame.along, frame.across])
-            )
-            along, pace = directions[0], directions[0, -2:]
-            step = min(step, longest_step(shooting, orbit, along), _VALUE_STEP / np.abs(pace).max())
-            room = np.where(pace != 0, ((pace > 0) - orbit.free) / pace, np.inf)
-            taken, side = min(step, room.min()), int(room.argmin())
-            guess, normals = orbit.z + taken * along, self._normals(orbit, directions)
-            if landing := room.min() <= step:
-                guess[side - 2] = pace[side] > 0
-                normals[0] = shooting.fixed(orbit)[side] * np.sign(pace[side])
-            shift = -self._test(frame.cycle) / frame.slope  # A homoclinic orbit's aim moves.
-            guess += shift * directions[1] * (not landing)
-            new = self._located(
-                orbit.at(guess), normals, frame.slope, 0.3 * taken + abs(shift) + _SHORTEST
-            )
-            ahead = (
-                new
-                and orbit.length(new.orbit.z - guess) < 0.3 * step + abs(shift)
-                and self.framed(new)
-            )
-            if not (new and ahead) or (
-                self._kind == "torus" and not _floquet.is_torus(new.multipliers)
-            ):
-                step = min(step, taken) / 3
-                if self._kind == "torus" and new and ahead and step < 3 * _SHORTEST:
-                    return found[1:], "ended"  # At a strong resonance, the pair turns real.
-                continue
-            miss = orbit.length(new.orbit.z - guess)
-            step *= np.clip(0.08 * taken / (miss + 1e-12), 0.7, 2)
-            close, rate = passage(shooting, new) if self._kind == "homoclinic" else (True, 0.0)
-            if not close:  # The saddle has merged with another equilibrium.
-                return found[1:], "ended"
-            found.append(new)
-            path = np.array([np.append(one.orbit.free, np.log(one.period)) for one in found])
-            if (
-                len(found) > 8
-                and (path[0] - path[-2]) @ (path[1] - path[0]) > 0
-                and passes(path[-2:], path[0])
-            ):
-                return [*found[1:-1], found[0]], "closed"
-            idle = (
-                len(found) > _IDLE_STEPS and np.ptp(path[-_IDLE_STEPS:, :2], axis=0).max() < _IDLE
-            )
-            outside = (np.abs(new.orbit.free - 0.5) >= 0.5).any()
-            if landing or outside or idle or new.orbit.size < min(_SMALLEST, orbit.size):
-                return found[1:], "ended"
-            frame = ahead
-            if self._folds > 5 and rate:
-                self._period = new.period * np.clip(self._folds / rate / new.period, 0.95, 1.05)
+        self._found, self._end, self._resonant = [frame.cycle], "lost", False
+        self._stand(frame)
+        follow(self, np.array([_FIRST_STEP]))
+        first, last = self._found[0], self._found[-1]
         # A homoclinic orbit ends where its saddle stops being one, on a curve of folds.
-        weak = self._folds > 0 and found[-1].period > 2 * found[0].period
-        tiny = found[-1].orbit.size < 10 * _SMALLEST  # By a Bautin point, the test is all rounding.
-        return found[1:], "ended" if weak or tiny else "lost"
+        weak = self._folds > 0 and last.period > 2 * first.period
+        tiny = last.orbit.size < 10 * _SMALLEST  # By a Bautin point, the test is all rounding.
+        # At a strong resonance, a torus's pair of multipliers turns real.
+        explained = self._end == "lost" and (weak or tiny or self._resonant)
+        return self._found[1:], "ended" if explained else self._end
+
+    def _stand(self, frame: _Frame) -> None:
+        self._frame = self._ahead = frame
+        directions = np.array([frame.along, frame.across])
+        self._orbit, (along, self._across) = remeshed(self._shooting, frame.cycle, directions)
+        at = heading_of(self._shooting, self._orbit, along, 0.0, 0.0)
+        self._heading = at._replace(longest=min(at.longest, _VALUE_STEP / np.abs(along[-2:]).max()))
+
+    def heading(self, live: np.ndarray) -> Heading:
+        return self._heading
+
+    def correct(self, live: np.ndarray, step: Prediction) -> Solution:
+        frame, orbit = self._frame, self._orbit
+        shift = -self._test(frame.cycle) / frame.slope  # A homoclinic orbit's aim moves.
+        aside = shift * self._across * ~step.on_edge
+        normals = np.array([step.normal[0], orbit.metric * self._across])
+        reach = _CONTROL.most_miss * step.length[0] + abs(shift) + _CONTROL.shortest
+        new = self._located(orbit.at(step.guess[0] + aside), normals, frame.slope, reach)
+        if new is None or (ahead := self.framed(new)) is None:
+            return solution_of(step.guess[0], self._heading.tangent[0], False, False)
+        self._ahead = ahead
+        self._resonant = self._kind == "torus" and not _floquet.is_torus(new.multipliers)
+        return solution_of(new.orbit.z - aside, ahead.along, not self._resonant, True)
+
+    def accept(
+        self, live: np.ndarray, step: Prediction, new: Solution, good: np.ndarray
+    ) -> np.ndarray:
+        if end := good[0] and self._advance(self._ahead.cycle, step.on_edge[0]):
+            self._end = end
+        return np.array([bool(end)])
+
+    def _advance(self, new: Cycle, on_edge: bool) -> str | None:
+        close, rate = passage(self._shooting, new) if self._kind == "homoclinic" else (True, 0.0)
+        if not close:  # The saddle has merged with another equilibrium.
+            return "ended"
+        found = self._found
+        found.append(new)
+        path = np.array([np.append(one.orbit.free, np.log(one.period)) for one in found])
+        homeward = len(found) > 8 and (path[0] - path[-2]) @ (path[1] - path[0]) > 0
+        if homeward and passes(path[-2:], path[0]):
+            found[-1] = found[0]
+            return "closed"
+        idle = len(found) > _IDLE_STEPS and np.ptp(path[-_IDLE_STEPS:, :2], axis=0).max() < _IDLE
+        outside = (np.abs(new.orbit.free - 0.5) >= 0.5).any()
+        if on_edge or outside or idle or new.orbit.size < min(_SMALLEST, self._orbit.size):
+            return "ended"
+        if self._folds > 5 and rate:
+            self._period = new.period * np.clip(self._folds / rate / new.period, 0.95, 1.05)
+        self._stand(self._ahead)
+        return None
+
+    def stuck(self, walker: int, room: float) -> float:
+        return 0.0
 
 
 def _marks(kind: str, free: np.ndarray, periods: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ensemble.continuation import _floquet
+from ensemble.continuation._arclength import Heading, Prediction, Solution, StepControl, follow
 from ensemble.continuation._meshing import remeshed, through
 from ensemble.continuation._saddles import passage
 from ensemble.continuation._shooting import Cycle, Orbit, Shooting
@@ -16,8 +17,7 @@ FIRST_SIZE = 5e-3  # Of a new cycle, or of its distance from the one that it bra
 # A cycle has shrunk to a point below this size, and this share of the largest on its branch.
 _LAST_SIZE, _LAST_SHARE = 4e-3, 0.05
 _RENEWAL = 1e-3  # The progress in the free value that earns a stuck branch new nodes.
-_SHORTEST, _CORNER = 1e-7, 1e-4  # A step this short may turn a corner.
-_MOST_STEPS = 1500
+_CONTROL = StepControl(aim=0.08, most_miss=0.3, corner=1e-4, shortest=1e-7, most_attempts=2500)
 # The most that one step changes a free value, as a share of its range; the period's logarithm; and
 # a state, as a share of its size.
 _VALUE_STEP, _PERIOD_STEP, _STATE_STEP = 0.05, 0.25, 0.15
@@ -110,46 +110,95 @@ def longest_step(shooting: Shooting, orbit: Orbit, heading: np.ndarray) -> float
     return float(np.nanmin(limits))
 
 
+def heading_of(
+    shooting: Shooting, orbit: Orbit, tangent: np.ndarray, bend: np.ndarray | float, aligned: float
+) -> Heading:
+    """A batch of one walker, whose free values stay within their ranges."""
+    reach = np.where(shooting.fixed(orbit).any(0), 0.5, np.inf)[None]
+    box, longest = (0.5 - reach, 0.5 + reach), longest_step(shooting, orbit, tangent)
+    return Heading(orbit.z[None], tangent[None], bend, orbit.metric, *box, longest, aligned)
+
+
+def solution_of(z: np.ndarray, tangent: np.ndarray, converged: bool, gradual: bool) -> Solution:
+    return Solution(z[None], tangent[None], np.array([converged]), np.array([gradual]))
+
+
 def walk(shooting: Shooting, start: Cycle, heading: np.ndarray, step: float) -> Walk:
     """Go from `start` along `heading`, in a problem with one free value."""
-    found, here = Walk(start, [Point.of(start)]), start
-    home, path = marks(shooting, found.points[0]), [marks(shooting, found.points[0])]
-    bend, renewed, largest = 0 * heading, np.inf, start.orbit.size
-    for _ in range(_MOST_STEPS):
-        orbit, (heading, bend) = remeshed(shooting, here, np.array([heading, bend]))
-        heading = heading / orbit.length(heading)
-        new, step, taken = _stepped(shooting, here, orbit, (heading, bend), step)
-        if new is None:
-            if _is_homoclinic(shooting, found, _NEARLY_SETTLED):
-                found.end = "homoclinic"
-            elif abs(here.orbit.free[0] - renewed) > _RENEWAL and (
-                fresh := _renewed(shooting, here)
-            ):
-                here, renewed, step = fresh, here.orbit.free[0], _RENEWAL
-                heading = np.sign(heading[-1]) * fresh.tangents[0]
-                bend = 0 * heading
-                continue
-            break
-        onward = new.tangents[0] / orbit.length(new.tangents[0])
-        turned = heading[-1] * onward[-1] < 0 and min(abs(heading[-1]), abs(onward[-1])) > _NOISE
-        if _turns_unseen(here, new, heading[-1], onward[-1]):
-            found.end = "merges"
-            break
-        special = _between(shooting, here, new, orbit, heading, taken, turned)
+    walker = _Walker(shooting, start, heading)
+    follow(walker, np.array([step]))
+    return walker.found
+
+
+class _Walker:
+    control = _CONTROL
+
+    def __init__(self, shooting: Shooting, start: Cycle, heading: np.ndarray) -> None:
+        self._shooting, self.found = shooting, Walk(start, [Point.of(start)])
+        self._path = [marks(shooting, self.found.points[0])]
+        self._renewed_at, self._largest, self._new = np.inf, start.orbit.size, start
+        self._stand(start, heading, 0 * heading)
+
+    def _stand(self, cycle: Cycle, tangent: np.ndarray, bend: np.ndarray) -> None:
+        """Prepare the step from `cycle`, on the nodes that suit it."""
+        orbit, (tangent, bend) = remeshed(self._shooting, cycle, np.array([tangent, bend]))
+        self._here, self._orbit, self._tangent = cycle, orbit, tangent / orbit.length(tangent)
+        # New nodes slide otherwise than the old did, which is no turn of the branch.
+        aligned = _ALIGNED if orbit is cycle.orbit else _ALIGNED / 2
+        self._heading = heading_of(self._shooting, orbit, self._tangent, bend, aligned)
+
+    def heading(self, live: np.ndarray) -> Heading:
+        return self._heading
+
+    def correct(self, live: np.ndarray, step: Prediction) -> Solution:
+        if (new := self._shooting.correct(self._orbit.at(step.guess[0]), step.normal)) is None:
+            return solution_of(step.guess[0], self._tangent, False, False)
+        self._new, onward = new, new.tangents[0] / self._orbit.length(new.tangents[0])
+        unseen = _turns_unseen(self._here, new, self._tangent[-1], onward[-1])
+        gradual = _is_gradual(self._here, new) and (_is_neutral(new) or not unseen)
+        return solution_of(new.orbit.z, onward, True, gradual)
+
+    def accept(
+        self, live: np.ndarray, step: Prediction, new: Solution, good: np.ndarray
+    ) -> np.ndarray:
+        if end := good[0] and self._advance(self._new, new.tangent[0]):
+            self.found.end = end
+        return np.array([bool(end)])
+
+    def _advance(self, new: Cycle, onward: np.ndarray) -> str | None:
+        """Record the step to `new`, and say how the branch ends if it does so there."""
+        shooting, found, path = self._shooting, self.found, self._path
+        here, orbit, tangent = self._here, self._orbit, self._tangent
+        if _turns_unseen(here, new, tangent[-1], onward[-1]):
+            return "merges"
+        taken = (orbit.metric * tangent) @ (new.orbit.z - orbit.z)
+        special = _between(
+            shooting, here, new, orbit, tangent, taken, _turns(tangent[-1], onward[-1])
+        )
         found.special += special
         found.points += [Point.of(cycle) for cycle in (*(one.cycle for one in special), new)]
+        found.last, self._largest = new, max(self._largest, new.orbit.size)
         path.append(marks(shooting, found.points[-1]))
-        bend = (onward - heading) / taken * (taken > _CORNER and orbit is here.orbit)
-        largest = max(largest, new.orbit.size)
-        shrinking = new.orbit.size < min(orbit.size, _LAST_SIZE, _LAST_SHARE * largest)
-        here, heading, found.last = new, onward, new
-        if len(path) > 8 and np.linalg.norm(path[-2] - path[-1]) > 1e-3 and _closes(path, home):
-            found.points[-1], found.end = found.points[0], "closed"
-            break
-        if end := _ending(shooting, found, onward, shrinking):
-            found.end = end
-            break
-    return found
+        if len(path) > 8 and np.linalg.norm(path[-2] - path[-1]) > 1e-3 and _closes(path):
+            found.points[-1] = found.points[0]
+            return "closed"
+        shrinking = new.orbit.size < min(orbit.size, _LAST_SIZE, _LAST_SHARE * self._largest)
+        if not (end := _ending(shooting, found, onward, shrinking)):
+            smooth = taken > _CONTROL.corner and orbit is here.orbit
+            self._stand(new, onward, (onward - tangent) / taken * smooth)
+        return end
+
+    def stuck(self, walker: int, room: float) -> float:
+        (value,) = self._here.orbit.free
+        if _is_homoclinic(self._shooting, self.found, stuck=True):
+            self.found.end = "homoclinic"
+        elif abs(value - self._renewed_at) > _RENEWAL and (
+            fresh := _renewed(self._shooting, self._here)
+        ):
+            self._renewed_at, tangent = value, np.sign(self._tangent[-1]) * fresh.tangents[0]
+            self._stand(fresh, tangent, 0 * tangent)
+            return _RENEWAL
+        return 0.0
 
 
 def _renewed(shooting: Shooting, cycle: Cycle) -> Cycle | None:
@@ -166,51 +215,22 @@ def _is_neutral(cycle: Cycle) -> bool:
     return bool(np.abs(cycle.multipliers - 1).min() < 0.5)
 
 
+def _turns(before: float, after: float, least: float = _NOISE) -> bool:
+    """Whether the free value's pace changes sign."""
+    return before * after < 0 and min(abs(before), abs(after)) > least
+
+
 def _turns_unseen(old: Cycle, new: Cycle, before: float, after: float) -> bool:
     """Whether the branch turns with no multiplier passing 1, as where it meets its parent."""
-    least = _NOISE if _is_neutral(new) else 100 * _NOISE
-    turns = before * after < 0 and min(abs(before), abs(after)) > least
+    turns = _turns(before, after, _NOISE if _is_neutral(new) else 100 * _NOISE)
     return turns and TESTS["fold"](old) * TESTS["fold"](new) > 0
 
 
-def _closes(path: list[np.ndarray], home: np.ndarray) -> bool:
+def _closes(path: list[np.ndarray]) -> bool:
     """Whether the last step passes the start, going the way that the first one went."""
-    last, first = path[-1] - path[-2], path[1] - path[0]
+    home, last, first = path[0], path[-1] - path[-2], path[1] - path[0]
     beyond = (home - path[-2]) @ last > 0 >= (home - path[-1]) @ last
     return bool(beyond and last @ first > 0 and passes(np.array(path[-2:]), home))
-
-
-def _stepped(
-    shooting: Shooting, here: Cycle, orbit: Orbit, way: tuple[np.ndarray, ...], step: float
-) -> tuple[Cycle | None, float, float]:
-    """The next cycle, the step to try after it, and the length of this one.
-
-    The `way` is the branch's heading, and the rate at which that has been turning.
-    """
-    heading, bend = way
-    # New nodes slide otherwise than the old did, which is no turn of the branch.
-    aligned = _ALIGNED if orbit is here.orbit else _ALIGNED / 2
-    step, pace = min(step, longest_step(shooting, orbit, heading)), heading[-1]
-    room = ((pace > 0) - orbit.free[0]) / pace if pace else np.inf
-    while step > _SHORTEST:
-        taken, normal = min(step, room), orbit.metric * heading
-        guess = orbit.z + taken * heading + taken**2 / 2 * bend
-        if not 0 <= guess[-1] <= 1:
-            guess -= taken**2 / 2 * bend
-        if step >= room:
-            guess[-1], normal = float(pace > 0), shooting.fixed(orbit)[0] * np.sign(pace)
-        if new := shooting.correct(orbit.at(guess), normal[None]):
-            miss = orbit.length(new.orbit.z - guess)
-            turn = (orbit.metric * heading) @ new.tangents[0] / orbit.length(new.tangents[0])
-            smooth = miss < 0.3 * taken + _SHORTEST and turn > aligned and _is_gradual(here, new)
-            pace_after = new.tangents[0, -1] / orbit.length(new.tangents[0])
-            smooth &= _is_neutral(new) or not _turns_unseen(here, new, pace, pace_after)
-            inside = -1e-12 <= new.orbit.free[0] <= 1 + 1e-12
-            if inside and (smooth or (taken < _CORNER and miss < 30 * _CORNER and turn > 0)):
-                growth = np.clip(0.08 * taken / (miss + 1e-12), 0.7, 2)
-                return new, step * growth, (orbit.metric * heading) @ (new.orbit.z - orbit.z)
-        step = taken / 3
-    return None, step, 0.0
 
 
 def _is_gradual(old: Cycle, new: Cycle) -> bool:
@@ -276,15 +296,17 @@ def _drift(shooting: Shooting, points: list[Point]) -> float:
     return float(np.ptp(values) / max(abs(values[-1]), 0.01 * (span.high - span.low)))
 
 
-def _is_homoclinic(shooting: Shooting, found: Walk, tolerance: float) -> bool:
+def _is_homoclinic(shooting: Shooting, found: Walk, stuck: bool = False) -> bool:
     periods = np.array([point.period for point in found.points])
     # A cycle with deep troughs always passes saddles, so it must keep to its limit for longer.
     low, high = found.last.extent
-    deep = shooting.nonnegative and tolerance == _SETTLED and (low < 0.01 * high).any()
+    deep = shooting.nonnegative and not stuck and (low < 0.01 * high).any()
     shorter = np.flatnonzero(periods < periods[-1] / (2 if deep else 1.1))
     if found.last.orbit.times is not None or not len(shorter):
         return False
-    settled = _drift(shooting, found.points[shorter[-1] :]) < tolerance
+    settled = _drift(shooting, found.points[shorter[-1] :]) < (
+        _NEARLY_SETTLED if stuck else _SETTLED
+    )
     # A canard's free value settles too, and it may pass a saddle, but its shape goes on changing.
     extents = np.array([point.extent for point in found.points[shorter[-1] :]])
     settled &= bool((np.ptp(extents, axis=0) <= _SAME_SHAPE * np.ptp(extents[-1], axis=0)).all())
@@ -308,7 +330,7 @@ def _ending(shooting: Shooting, found: Walk, heading: np.ndarray, shrinking: boo
         return "edge"
     if orbit.times is None and shrinking:
         return "hopf"
-    if _is_homoclinic(shooting, found, _SETTLED):
+    if _is_homoclinic(shooting, found):
         return "homoclinic"
     if np.abs(found.last.extent / shooting.scale).max() > _FARTHEST:
         return "unbounded"

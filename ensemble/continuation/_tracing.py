@@ -1,18 +1,19 @@
-"""Pseudo-arclength continuation of many curves at once, until every seed lies on one."""
+"""Follow many curves of equilibria or their bifurcations at once, until each seed lies on one."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from ensemble.continuation._arclength import Heading, Prediction, Solution, StepControl, follow
 from ensemble.continuation._problem import Problem
 from ensemble.kernels.correction import Corrected
 
-_SHORTEST = 1e-9
-_CORNER = 1e-5  # A step this short may turn a corner, or pass through another curve.
+_CONTROL = StepControl(aim=0.05, most_miss=0.1, corner=1e-5, shortest=1e-9, most_attempts=6000)
 _ALIGNED = np.cos(0.15)
 _IDLE = 1e-7  # Free values that move less than this, per unit of length, have reached their limit.
-_MOST_STEPS = 6000
+_SLOW = 1e-3  # At a lower pace of the free values, only the states limit a step.
+_ON_BOUND = 1e-10  # An auxiliary unknown that is this near its bound has reached it.
 _MOST_ROUNDS = 200
 
 
@@ -57,7 +58,7 @@ def trace(
             break
         # One seed for each context, so that no curve is followed twice.
         chosen = waiting[np.unique(groups[waiting], return_index=True)[1]]
-        new = _follow(problem, system, seeds, context, chosen, step)
+        new = _BothWays(problem, system, seeds, context, chosen, step).curves()
         # A seed just past the end of an earlier curve gives that curve again, and more of it.
         again = lie_on(np.array([curve.seed for curve in curves], int), new)
         curves = [curve for curve, old in zip(curves, again, strict=True) if not old] + new
@@ -116,93 +117,90 @@ def _covered(
     return covered
 
 
-def _follow(
-    problem: Problem,
-    system: str,
-    seeds: Corrected,
-    contexts: np.ndarray,
-    chosen: np.ndarray,
-    longest: float,
-) -> list[Curve]:
-    """Walk both ways from each of the `chosen` seeds."""
-    count, shown, free = len(chosen), problem.visible, slice(problem.n, problem.visible)
-    both, ways = np.tile(chosen, 2), np.repeat([1.0, -1.0], count)
-    home, heading, context = seeds.u[both], seeds.tangent[both] * ways[:, None], contexts[both]
-    u, tangent, sense = home.copy(), heading.copy(), np.zeros(2 * count)
-    low, high = problem.limits(system, u.shape[1])
-    low, high = np.tile(low, (2 * count, 1)), np.tile(high, (2 * count, 1))
-    absent = np.nonzero(context[:, : problem.n] == 0)
-    low[absent], high[absent] = -np.inf, np.inf
-    size, idle = np.full(2 * count, longest / 8), np.zeros(2 * count)
-    lost, closed = np.zeros(2 * count, bool), np.zeros(2 * count, bool)
-    live = np.arange(2 * count)
-    log = [(live, u.copy(), tangent.copy())]
-    for _ in range(_MOST_STEPS):
-        if not len(live):
-            break
-        here, way, rows = u[live], tangent[live], np.arange(len(live))
-        wall = np.where(way > 0, high[live], low[live])
-        room = np.where(way == 0, np.inf, (wall - here) / way).clip(min=0)
-        side = room.argmin(1)
-        landing = room[rows, side] <= size[live]
-        length = np.minimum(size[live], room[rows, side])
-        guess, normal = here + length[:, None] * way, way.copy()
-        at = rows[landing], side[landing]
-        guess[at] = wall[at]
-        edge = landing & (side < shown)
-        normal[edge] = np.eye(u.shape[1])[side[edge]] * np.sign(way[edge])
-        new = problem.correct(system, guess, context[live], normal)
-        new.u[rows[edge], side[edge]] = wall[rows[edge], side[edge]]
-        # An auxiliary bound is met by iteration, since planes are laid in visible coordinates.
-        arrived = edge | (landing & (length < 1e-10))
-        slack = np.where(np.arange(u.shape[1]) < shown, 1e-12, 1e-14 + 1e-9 * np.abs(here))
-        outside = ((new.u < low[live] - slack) | (new.u > high[live] + slack)).any(1)
+class _BothWays:
+    """Two walkers from each of the `chosen` seeds: first all that go forth, then the rest."""
 
-        miss = np.linalg.norm((new.u - guess)[:, :shown], axis=1)
-        turn = (new.tangent * way)[:, :shown].sum(1)
-        smooth = (miss <= 0.1 * length + 1e-9) & (turn > _ALIGNED) & (new.sense * sense[live] >= 0)
-        corner = (length < _CORNER) & (miss < 30 * _CORNER) & (turn > 0)
-        good = new.converged & (smooth | corner) & ~outside
+    control = _CONTROL
 
-        chord, back = (new.u - here)[:, :shown], (home[live] - here)[:, :shown]
+    def __init__(
+        self,
+        problem: Problem,
+        system: str,
+        seeds: Corrected,
+        contexts: np.ndarray,
+        chosen: np.ndarray,
+        longest: float,
+    ) -> None:
+        self._problem, self._system, self._chosen, self._longest = problem, system, chosen, longest
+        both, ways = np.tile(chosen, 2), np.repeat([1.0, -1.0], len(chosen))
+        self._home, self._first_way = seeds.u[both], seeds.tangent[both] * ways[:, None]
+        self._u, self._tangent = self._home.copy(), self._first_way.copy()
+        self._context, size = contexts[both], seeds.u.shape[1]
+        self._metric = 1.0 * (np.arange(size) < problem.visible)
+        self._low, self._high = (np.tile(x, (len(both), 1)) for x in problem.limits(system, size))
+        absent = np.nonzero(self._context[:, : problem.n] == 0)
+        self._low[absent], self._high[absent] = -np.inf, np.inf
+        self._sense, self._new_sense, self._idle = np.zeros((3, len(both)))
+        self._lost, self._closed = np.zeros((2, len(both)), bool)
+        self._log = [(np.arange(len(both)), self._u.copy(), self._tangent.copy())]
+
+    def _pace(self, live: np.ndarray | int) -> np.ndarray:
+        """How fast the free values change."""
+        return np.linalg.norm(self._tangent[live, self._problem.n : self._problem.visible], axis=-1)
+
+    def heading(self, live: np.ndarray) -> Heading:
+        pace, weight = self._pace(live), self._problem.weight
+        longest = np.where(pace < _SLOW, weight / 2, self._longest / pace.clip(min=0.05 / weight))
+        box = self._low[live], self._high[live]
+        return Heading(self._u[live], self._tangent[live], 0, self._metric, *box, longest, _ALIGNED)
+
+    def correct(self, live: np.ndarray, step: Prediction) -> Solution:
+        new = self._problem.correct(self._system, step.guess, self._context[live], step.normal)
+        self._new_sense[live] = new.sense
+        return Solution(new.u, new.tangent, new.converged, new.sense * self._sense[live] >= 0)
+
+    def accept(
+        self, live: np.ndarray, step: Prediction, new: Solution, good: np.ndarray
+    ) -> np.ndarray:
+        closing = good & self._passes_home(live, new.u, step.length)
+        new.u[closing] = self._home[live[closing]]
+        new.tangent[closing] = self._first_way[live[closing]]
+        self._closed[live[closing]] = True
+        moved, fresh = live[good], live[good & (step.length > 0)]
+        self._u[moved], self._tangent[moved] = new.u[good], new.tangent[good]
+        self._sense[moved] = self._new_sense[moved]
+        self._log.append((fresh, self._u[fresh], self._tangent[fresh]))
+        idle = np.where(self._pace(live) < _IDLE, self._idle[live] + good * step.length, 0)
+        self._idle[live] = idle
+        arrived = good & (step.on_edge | (step.room < _ON_BOUND))
+        closed = self._closed[live] | self._closed[live - len(self._chosen)]
+        return arrived | closed | (idle > self._problem.weight / 2)
+
+    def _passes_home(self, live: np.ndarray, u: np.ndarray, length: np.ndarray) -> np.ndarray:
+        chord, back = ((end - self._u[live]) * self._metric for end in (u, self._home[live]))
         share = (chord * back).sum(1) / (chord**2).sum(1)
         beside = np.linalg.norm(back - share[:, None] * chord, axis=1) < 0.05 * length
-        aligned = (way * heading[live])[:, :shown].sum(1) > 0.9
-        round_trip = good & (share > 0) & (share <= 1) & beside & aligned
-        new.u[round_trip] = home[live[round_trip]]
-        new.tangent[round_trip] = heading[live[round_trip]]
-        closed[live[round_trip]] = True
+        aligned = (self._tangent[live] * self._first_way[live]) @ self._metric > 0.9
+        return (share > 0) & (share <= 1) & beside & aligned
 
-        moved = live[good]
-        u[moved], tangent[moved], sense[moved] = new.u[good], new.tangent[good], new.sense[good]
-        fresh = live[good & (length > 0)]
-        log.append((fresh, u[fresh], tangent[fresh]))
-        pace = np.linalg.norm(tangent[live, free], axis=1)
-        idle[live] = np.where(pace < _IDLE, idle[live] + good * length, 0)
-        most = np.where(
-            pace < 1e-3, problem.weight / 2, longest / np.maximum(pace, 0.05 / problem.weight)
-        )
-        growth = np.where((miss < 0.04 * length) | corner, 1.8, 1)
-        size[live] = np.where(good, np.minimum(size[live] * growth, most), length / 2)
-
-        stuck = size[live] < _SHORTEST
+    def stuck(self, walker: int, room: float) -> float:
         # Equations are often singular at the end of a range, or as a state nears 0 or infinity.
-        far = np.abs(u[live] - home[live])[:, : problem.n].max(1) > 2 * problem.weight
-        expected = (room[rows, side] < 1e-5) | ((pace < 1e-3) & far)
-        lost[live] = stuck & ~expected
-        live = live[~(stuck | (good & arrived) | round_trip | (idle[live] > problem.weight / 2))]
-        live = live[~closed[(live + count) % (2 * count)]]
-    lost[live] = True
+        moved = np.abs(self._u[walker] - self._home[walker])[: self._problem.n].max()
+        running_off = self._pace(walker) < _SLOW and moved > 2 * self._problem.weight
+        self._lost[walker] = not (room < _CONTROL.corner or running_off)
+        return 0.0
 
-    walker, points, tangents = (np.concatenate(column) for column in zip(*log, strict=True))
-    paths = np.split(np.argsort(walker, kind="stable"), np.cumsum(np.bincount(walker))[:-1])
-    curves = []
-    for i, seed in enumerate(chosen):
-        forth, back, ends = paths[i], paths[i + count][:0:-1], np.array([i, i + count])
-        if closed[ends].any():
-            forth, back, ends = paths[ends[closed[ends]][0]], back[:0], ends[:0]
-        along = np.concatenate([-tangents[back], tangents[forth]])
-        curves.append(
-            Curve(points[np.r_[back, forth]], along, context[i], int(seed), u[ends[lost[ends]]])
-        )
-    return curves
+    def curves(self) -> list[Curve]:
+        count = len(self._chosen)
+        self._lost[follow(self, np.full(2 * count, self._longest / 8))] = True
+        walker, points, tangents = map(np.concatenate, zip(*self._log, strict=True))
+        paths = np.split(np.argsort(walker, kind="stable"), np.cumsum(np.bincount(walker))[:-1])
+        curves = []
+        for i, seed in enumerate(self._chosen):
+            forth, back, ends = paths[i], paths[i + count][:0:-1], np.array([i, i + count])
+            if (closed := self._closed[ends]).any():
+                forth, back, ends = paths[ends[closed][0]], back[:0], ends[:0]
+            u, lost = points[np.r_[back, forth]], self._u[ends[self._lost[ends]]]
+            along = np.concatenate([-tangents[back], tangents[forth]])
+            curves.append(Curve(u, along, self._context[i], int(seed), lost))
+        return curves
