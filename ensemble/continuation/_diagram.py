@@ -20,10 +20,11 @@ from ensemble.continuation._points import Bifurcation, hopf_form, refine
 from ensemble.continuation._problem import Problem
 from ensemble.continuation._results import padded, warn_at
 from ensemble.continuation._tracing import Curve
+from ensemble.kernels.field import field_of
 from ensemble.kernels.ranges import Range
 from ensemble.model import Model, interval
 from ensemble.runner.labels import described, provenance
-from ensemble.space import checked, grid
+from ensemble.space import Space, checked, grid
 
 
 def bifurcations(
@@ -58,13 +59,8 @@ def bifurcations(
     >>> found.kind.values.tolist(), found.value.values.round(10).tolist()
     (['fold'], [0.25])
     """
-    if not isinstance(name, str):
-        raise TypeError(f"name must be the name of one parameter, not {name!r:.60}.")
-    sweeper = Sweeper("bifurcations", where)
-    low, high = interval(name, span)
-    space = checked(model, grid({name: np.linspace(low, high, 25)}))
+    sweeper, (free, space) = Sweeper("bifurcations", where), checked_range(model, name, span)
     check_free(model, space, "bifurcations")
-    free = Range(name, int(model._locate(name)), low, high)
     count = int(np.clip(2**17 >> len(model.states), 48, 1024))
     seeds = seeds_of(model, {name: free.spread(count)}, sweeper)
     problem = problem_for(model, space, seeds, sweeper.engine, free)
@@ -87,12 +83,33 @@ def bifurcations(
         names = [*orbits.data_vars, "point", "branch", "along"]
         renamed = orbits.rename({name: f"orbit_{name}" for name in names})
         data |= {str(name): variable for name, variable in renamed.items()}
-    options = {"name": name, "span": [low, high], "cycles": bool(cycles)}
-    options |= {"nonnegative": model.nonnegative, "bounds": dict(model.bounds)}
-    attrs = provenance("bifurcations", model, problem.field.identity, [name], options)
+    options = dict(cycles=bool(cycles), nonnegative=model.nonnegative, bounds=dict(model.bounds))
+    return labelled("bifurcations", model, free, data, options, sweeper)
+
+
+def checked_range(model: Model, name: str, span: tuple[float, float]) -> tuple[Range, Space]:
+    """The free value's range, and a grid over it for checks."""
+    if not isinstance(name, str):
+        raise TypeError(f"name must be the name of one parameter, not {name!r:.60}.")
+    low, high = interval(name, span)
+    space = checked(model, grid({name: np.linspace(low, high, 25)}))
+    return Range(name, int(model._locate(name)), low, high), space
+
+
+def labelled(
+    analysis: str,
+    model: Model,
+    free: Range,
+    data: dict[str, Any],
+    options: dict[str, Any],
+    sweeper: Sweeper,
+) -> xr.Dataset:
+    name, span = free.name, [free.low, free.high]
+    options = {"name": name, "span": span} | options
+    attrs = provenance(analysis, model, field_of(model).identity, [name], options)
     attrs["backend"] = named(sweeper.engine.used)
     result = xr.Dataset(data, {"state": list(model.states)}, attrs)
-    result["value"].attrs = {"long_name": name, "name": name, "span": np.array([low, high])}
+    result["value"].attrs = {"long_name": name, "name": name, "span": np.array(span)}
     result["value"].attrs |= described(model, name)
     return result
 

@@ -47,13 +47,13 @@ class Seed(NamedTuple):
 
 
 class _Start(NamedTuple):
-    """A guess at the first cycle of a branch, which leaves the point `origin` along `heading`."""
+    """A branch that leaves `origin`. Its first cycle lies one of the `sizes` along `heading`."""
 
     origin: Point
-    guess: Orbit
+    base: Orbit
     heading: np.ndarray
     doublings: int
-    base: Orbit | None = None
+    sizes: tuple[float, ...] = tuple(FIRST_SIZE / 4.0 ** np.arange(4))
 
 
 @dataclass
@@ -83,7 +83,7 @@ class Families:
         origins += [point._replace(period=2 * point.period) for point in origins]
         origins += [hopf.point for hopf in hopfs]
         for branch, end, how in self._ends:  # Each must have run into something that is known.
-            gaps = (self._is_near(branch.points[end], origin) for origin in origins)
+            gaps = (self._distance(branch.points[end], origin) for origin in origins)
             branch.complete &= how == "vanishes" or min(gaps, default=np.inf) < np.inf
 
     def _from_hopf(self, hopf: Hopf) -> _Start | None:
@@ -103,10 +103,9 @@ class Families:
         return self._beside(hopf.point, orbit, np.pad(circle.ravel(), (0, NODES + 1)), 0)
 
     def _beside(self, origin: Point, orbit: Orbit, heading: np.ndarray, doublings: int) -> _Start:
-        heading = heading / orbit.length(heading)
-        return _Start(origin, orbit.at(orbit.z + FIRST_SIZE * heading), heading, doublings, orbit)
+        return _Start(origin, orbit, heading / orbit.length(heading), doublings)
 
-    def _is_near(self, a: Point, b: Point) -> float:
+    def _distance(self, a: Point, b: Point) -> float:
         """How far apart two points are, or infinity if they cannot be the same."""
         ours, theirs = (marks(self._shooting, point) for point in (a, b))
         gap = np.abs(ours - theirs)[
@@ -118,13 +117,13 @@ class Families:
 
     def _leave(self, start: _Start) -> None:
         """Follow a new branch, unless one that is known has ended at its origin."""
-        gaps = [self._is_near(branch.points[end], start.origin) for branch, end, _ in self._ends]
+        gaps = [self._distance(branch.points[end], start.origin) for branch, end, _ in self._ends]
         if gaps and min(gaps) < np.inf:
             branch, end, _ = self._ends.pop(int(np.argmin(gaps)))
             branch.points.insert(end and len(branch.points), start.origin)
             return
-        first, size = self._first(start)
-        if first is None or len(self.branches) >= _MOST_BRANCHES:
+        first, size = self._first(start) if len(self.branches) < _MOST_BRANCHES else (None, 0)
+        if first is None:
             self.missed.append(start.origin)
         elif 0 <= first.orbit.free[0] <= 1:
             forth = walk(self._shooting, first, first.tangents[0], size)
@@ -132,15 +131,14 @@ class Families:
 
     def _first(self, start: _Start) -> tuple[Cycle | None, float]:
         """The first cycle, and its distance from the origin: less if much changes within it."""
-        guess, normal, first = start.guess, (start.guess.metric * start.heading)[None], None
-        for size in FIRST_SIZE / 4.0 ** np.arange(4 if start.base else 1):
-            if start.base:
-                guess = start.base.at(start.base.z + size * start.heading)
-            if first := self._shooting.correct(guess, normal):
+        base, first = start.base, None
+        for size in start.sizes:
+            guess = base.at(base.z + size * start.heading)
+            if first := self._shooting.correct(guess, (base.metric * start.heading)[None]):
                 moved = abs(first.orbit.free[0] - start.origin.free[0])
                 if moved < _FIRST_MOVE and np.abs(first.multipliers - 1).min() < _FIRST_MULTIPLIER:
                     break
-        return first, size
+        return first, size or FIRST_SIZE
 
     def _is_known(self, point: Point) -> bool:
         return any(passes(path, marks(self._shooting, point)) for path in self._paths)
@@ -149,8 +147,9 @@ class Families:
         shooting, point = self._shooting, seed.point
         if self._is_known(point):
             return
-        first = through(shooting, seed.y, seed.t, point.period, point.free)
-        if first is None or len(self.branches) >= _MOST_BRANCHES:
+        room = len(self.branches) < _MOST_BRANCHES
+        first = through(shooting, seed.y, seed.t, point.period, point.free) if room else None
+        if first is None:
             self.missed.append(point)
         elif not self._is_known(Point.of(first)) and (
             first.orbit.size > 1e-4 or first.orbit.times is not None
@@ -246,9 +245,8 @@ class Families:
         heading = np.pad(
             np.tile(1.0 * ~orbit.present[present], orbit.count), (0, len(orbit.logs) + 1)
         )
-        return _Start(
-            Point.of(cycle), Orbit(z, present, orbit.count, orbit.times), heading, doublings
-        )
+        invaded = Orbit(z, present, orbit.count, orbit.times)
+        return _Start(Point.of(cycle), invaded, heading, doublings, sizes=(0.0,))
 
 
 def _other_direction(matrix: np.ndarray, known: np.ndarray) -> np.ndarray:

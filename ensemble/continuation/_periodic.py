@@ -3,23 +3,15 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from ensemble.compiler.engine import named
 from ensemble.continuation._branches import Sweeper, check_free
 from ensemble.continuation._cycle_search import described_cycles, families_of, hopfs_in
-from ensemble.continuation._diagram import bifurcations
+from ensemble.continuation._diagram import bifurcations, checked_range, labelled
 from ensemble.kernels.field import field_of
-from ensemble.kernels.orbits.preparation import (
-    checked_forcing,
-    lasting,
-)
-from ensemble.kernels.ranges import Range
+from ensemble.kernels.orbits.preparation import checked_forcing, lasting
 from ensemble.kernels.roots.laws import laws_of
-from ensemble.model import Model, interval
-from ensemble.runner.labels import described, provenance
-from ensemble.space import checked, grid
+from ensemble.model import Model
 
 
 def cycles(
@@ -56,26 +48,13 @@ def cycles(
     >>> found.kind.values.tolist(), found.period.values.round(2).tolist()
     (['hopf', 'hopf'], [53.76, 34.52])
     """
-    if not isinstance(name, str):
-        raise TypeError(f"name must be the name of one parameter, not {name!r:.60}.")
-    sweeper, (low, high), field = Sweeper("cycles", where), interval(name, span), field_of(model)
-    space = checked(model, grid({name: np.linspace(low, high, 25)}))
-    forcing = checked_forcing(model, field, space._examples(model), forcing_period, "cycles")
-    free, hopfs = Range(name, int(model._locate(name)), low, high), []
-    if (
-        name in model.states
-        and free.place not in laws_of(lasting(field), space._examples(model)).states
-    ):
+    sweeper, (free, space) = Sweeper("cycles", where), checked_range(model, name, span)
+    field, examples, hopfs = field_of(model), space._examples(model), []
+    forcing = checked_forcing(model, field, examples, forcing_period, "cycles")
+    if name in model.states and free.place not in laws_of(lasting(field), examples).states:
         check_free(replace(model, events=()), space, "cycles")
     if forcing is None and not model.events:
         hopfs = hopfs_in(bifurcations(model, name, span, cycles=False, **where), free)
-    data = described_cycles(
-        model, free, "cycles", families_of(model, free, hopfs, forcing, sweeper.engine), hopfs
-    )
-    options = {"name": name, "span": [low, high], "forcing_period": forcing}
-    attrs = provenance("cycles", model, field.identity, [name], options)
-    attrs["backend"] = named(sweeper.engine.used)
-    result = xr.Dataset(data, {"state": list(model.states)}, attrs)
-    result["value"].attrs = {"long_name": name, "name": name, "span": np.array([low, high])}
-    result["value"].attrs |= described(model, name)
-    return result
+    families = families_of(model, free, hopfs, forcing, sweeper.engine)
+    data = described_cycles(model, free, "cycles", families, hopfs)
+    return labelled("cycles", model, free, data, {"forcing_period": forcing}, sweeper)
