@@ -15,7 +15,7 @@ from ensemble.compiler.engine import Engine
 from ensemble.compiler.plans import Plan, Stage
 from ensemble.kernels.roots.laws import own_laws
 from ensemble.kernels.roots.preparation import bounds_of
-from ensemble.kernels.roots.proving import extent
+from ensemble.kernels.roots.proving import searched_range
 from ensemble.kernels.roots.search import Found, Search
 from ensemble.kernels.roots.starts import Bounds
 from ensemble.kernels.roots.stoichiometry import stoichiometry
@@ -82,11 +82,8 @@ def _compute(
 
 
 def _proved(model: Model) -> dict[str, Variable]:
-    low, high = (np.where(np.isfinite(x), x, np.sign(x) * extent()) for x in bounds_of(model))
-    searched = {
-        "range_low": np.maximum(low, 1 / extent()) if model.nonnegative else low,
-        "range_high": high,
-    }
+    low, high = searched_range(bounds_of(model), model.nonnegative)
+    searched = {"range_low": low, "range_high": high}
     code = np.int32 if len(model.states) <= MOST_MASKED else np.int64
     return {
         "complete": Variable("whether every equilibrium is accounted for", {}, bool, searched),

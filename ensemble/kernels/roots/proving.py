@@ -30,9 +30,13 @@ _END_OF_SLIDING = 500  # Epsilons past its end, so that a root on the end is jud
 _MARGIN = 1e-5  # Bounds are widened by this share, since an equilibrium may lie on one.
 
 
-def extent() -> float:
-    """Without bounds, states are searched up to this size, and populations down to its inverse."""
-    return 1e30 if precision().bits == 64 else 1e15
+def searched_range(bounds: Bounds, nonnegative: bool, xp: Any = np) -> Bounds:
+    """The finite box that a proof covers. `xp` is NumPy or JAX's counterpart."""
+    # Without bounds, states are searched up to this size, and populations down to its inverse.
+    far = 1e30 if precision().bits == 64 else 1e15
+    low = xp.where(xp.isfinite(bounds.low), bounds.low, -far)
+    high = xp.where(xp.isfinite(bounds.high), bounds.high, far)
+    return Bounds(xp.maximum(low, 1 / far) if nonnegative else low, high)
 
 
 @dataclass(eq=False)
@@ -98,12 +102,11 @@ class Prover:
 
     def face(self, number: int, system: System, bounds: Bounds, capacity: int) -> Roots:
         """Each row is an equilibrium, followed by 1 if it slides and else 0."""
-        n, far = self.field.n, extent()
+        n = self.field.n
         present = np.array([number >> i & 1 for i in range(n)], bool)
-        low = jnp.where(jnp.isfinite(bounds.low), bounds.low, -far)
-        high = jnp.where(jnp.isfinite(bounds.high), bounds.high, far)
+        low, high = searched_range(bounds, self.field.nonnegative, jnp)
         if self.field.nonnegative:
-            low, high = jnp.maximum(low, 1 / far) * (1 - _MARGIN), high * (1 + _MARGIN)
+            low, high = low * (1 - _MARGIN), high * (1 + _MARGIN)
         else:
             low, high = (x + way * _MARGIN * (high - low) for x, way in ((low, -1), (high, 1)))
         ranges = jnp.where(present, jnp.stack([low, high]), np.array([[-1.0], [1.0]]))
