@@ -121,3 +121,13 @@ def test_a_map_with_boundaries():
 def test_mistakes_at_the_command(command, message, capsys):
     assert main(command.split()) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", ["bifurcations", "cycles"])
+def test_an_element_cannot_be_varied_and_fixed_under_two_spellings(command, capsys):
+    Path("pair.py").write_text(
+        "import ensemble as en\n"
+        "model = en.Model(lambda t, y, p: y * (p.r - y), {'x': 1, 'y': 1}, {'r': [1.0, 2.0]})"
+    )
+    assert main([command, "pair.py:model", "--sweep", "r[1]=0:1", "--set", "r[-1]=3"]) == 2
+    assert "both varied and fixed" in capsys.readouterr().err

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import sys
 import traceback
+from collections.abc import Iterable
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -38,18 +39,22 @@ def space_from(args: argparse.Namespace, model: Model) -> Space | None:
     if args.table and args.output and args.output.exists() and args.output.samefile(args.table):
         raise ValueError(f"{args.output} holds the table. Choose another name for the result.")
     space = checked(model, given)
-    varied = {int(at) for name in space._values for at in model._locate(name).flat}
+    _check_not_fixed(args, model, space._values)
+    return space
+
+
+def _check_not_fixed(args: argparse.Namespace, model: Model, names: Iterable[str]) -> None:
+    """Refuse a --set that varying `names` would override entirely, however either is spelt."""
+    varied = {int(at) for name in names for at in model._locate(name).flat}
     for name, _ in args.set:
         if varied.issuperset(model._locate(name).flat):
             raise ValueError(f"{name!r} is both varied and fixed by --set. Drop one of the two.")
-    return space
 
 
 def diagram_from(args: argparse.Namespace) -> tuple[Model, str, tuple[float, float]]:
     """The model, parameter and range of a diagram, checked against --set and --state."""
     model, (name, span) = model_from(args), args.sweep[0]
-    if name in dict(args.set):
-        raise ValueError(f"{name!r} is both varied and fixed by --set. Drop one of the two.")
+    _check_not_fixed(args, model, [name])
     if args.state is not None and args.state not in model.states:
         raise ValueError(f"There is no state {args.state!r}. Choose from {list(model.states)}.")
     return model, name, span
