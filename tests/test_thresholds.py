@@ -63,6 +63,27 @@ def test_the_lower_fold_of_a_hysteresis_loop():
     assert_allclose(en.evaluate(threshold(budworm, "c", (0.1, 5), "fold")).value, lowest, 1e-12)
 
 
+def test_a_fold_at_a_population_far_below_any_that_the_scan_meets():
+    model = one_state(lambda x, p: x * (p.r - 1 + p.b * x - x**2), r=1.0, b=0.1)
+    b = np.geomspace(3e-4, 1, 12)
+    result = en.evaluate(threshold(model, "r", (0, 2), "fold"), en.grid(b=b))
+    assert_allclose(1 - result.value, b**2 / 4, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_hopf_point_in_a_narrow_window_beside_an_invasion():
+    a = np.geomspace(5e-3, 0.5, 16)
+    hopf = threshold(models.rosenzweig_macarthur, "c", (0, 2))
+    assert_allclose(en.evaluate(hopf, en.grid(a=a)).value, (10 - a) / (10 + a), rtol=1e-10)
+
+
+def test_a_value_far_smaller_than_its_range_in_float32():
+    a, c = np.array([1e-3, 1e-2, 1]), 1e-4
+    hopf = threshold(models.rosenzweig_macarthur, "K", (0, 100))
+    result = en.evaluate(hopf, en.grid(a=a, c=[c]), dtype="float32")
+    assert_allclose(result.value[:, 0], a * (1 + c) / (1 - c), rtol=3e-3)
+
+
 @pytest.mark.slow
 def test_an_invasion_threshold_and_its_slopes():
     model = models.stage_refuge
@@ -103,13 +124,13 @@ def test_a_change_that_destroys_the_point_has_no_derivative():
 
 def test_a_neutral_saddle_and_a_centre_are_no_hopf_points():
     def rhs(t, y, p):
-        return y[1], -p.k * y[0] + p.c * (p.a - 0.3) * y[1]
+        return y[1], -p.k * y[0] + (p.c * (p.a - 0.3) - p.d) * y[1]
 
-    model = en.Model(rhs, {"x": 1, "v": 0}, {"a": 0, "k": 1, "c": 1}, nonnegative=False)
-    result = en.evaluate(
-        threshold(model, "a", (-1, 1)), en.table({"k": [1, -1, 1, 1e-8], "c": [1, 1, 0, 1]})
-    )
-    assert_allclose(result.value, [0.3, np.nan, np.nan, 0.3])
+    model = en.Model(rhs, {"x": 1, "v": 0}, {"a": 0, "k": 1, "c": 1, "d": 0}, nonnegative=False)
+    # The last is all but a centre: its slight damping does not depend on `a`.
+    cases = en.table({"k": [1, -1, 1, 1e-8, 1], "c": [1, 1, 0, 1, 0], "d": [0, 0, 0, 0, 1e-8]})
+    result = en.evaluate(threshold(model, "a", (-1, 1)), cases)
+    assert_allclose(result.value, [0.3, np.nan, np.nan, 0.3, np.nan])
 
 
 def test_a_jump_of_the_chosen_equilibrium_is_no_bifurcation():

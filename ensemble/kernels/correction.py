@@ -1,11 +1,14 @@
-"""The corrector of pseudo-arclength continuation, in coordinates without units.
+"""Newton's method on a defining system, in coordinates without units.
+
+It is the corrector of pseudo-arclength continuation, and it refines every bifurcation point.
 
 A point `u` holds the states, the free values and a system's auxiliary unknowns. Populations
-enter by their logarithm, so a branch never leaves its face. Each free value runs from 0 to 1.
+enter by their logarithm, so a branch never leaves its face. A free value's range has length 1.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,23 +18,48 @@ from jax import Array
 from ensemble.compiler.control import when
 from ensemble.kernels.defining import SYSTEMS, Units
 from ensemble.kernels.linearised import Linearised
-from ensemble.kernels.ranges import Spacing
 from ensemble.numerics import linalg
 from ensemble.numerics.newton import Step, newton
 
 WIDTH = 0.3  # States of either sign are linear up to this share of their scale.
-_LAST_STEP = 1e-7  # Newton's method squares it.
-_LAST_RESIDUAL = 1e-5  # A singular matrix can give a short step far from any root.
-_LONGEST_STEP = 0.3  # After a longer one, the root that is found would not be the one predicted.
-_MOST_STEPS = 10  # A shorter prediction is cheaper than more corrections.
+_LARGEST_FACTOR = 16  # A damped step changes no population by more than this.
+
+
+class Settings(NamedTuple):
+    """How Newton's method runs. The defaults suit a guess that continuation has predicted."""
+
+    # It has converged once both the step and the residual are below these.
+    last_step: float = 1e-7  # Newton's method squares it.
+    last_residual: float = 1e-5  # A singular matrix can give a short step far from any root.
+    polish: float = 1.0  # It then goes on, if it may, until the step is this share of `last_step`.
+    # It gives up at any of these.
+    longest_step: float = 0.3  # After a longer one, the root would not be the one predicted.
+    most_steps: int = 10  # A shorter prediction is cheaper than more corrections.
+    reach: float = np.inf  # The distance of a free value from its guess.
+
+    damped: bool = False  # Step as `Chart.damped` does.
+    least_norm: bool = True  # Take the shortest step if the matrix is singular.
+    compact: bool = True  # Compile faster and run slower.
+
+
+class Axis(Protocol):
+    """The free values at their coordinates `u`, and their derivatives by those."""
+
+    def value(self, u: Any, xp: Any = np) -> Any: ...
+
+    def slope(self, u: Any, xp: Any = np) -> Any: ...
 
 
 class Chart(NamedTuple):
-    """What the coordinates mean. `weight` is the length of a change of a state by a factor e."""
+    """What the coordinates mean. `weight` is the length of a change of a state by a factor e.
+
+    States of either sign are measured from `origin`.
+    """
 
     units: Units
     weight: Any
-    spacing: Spacing
+    spacing: Axis
+    origin: Any = 0.0
 
     def states(self, u: Any, present: Any, nonnegative: bool, xp: Any = np) -> tuple[Any, Any]:
         """The states at their coordinates `u`, and their derivatives by those."""
@@ -39,7 +67,21 @@ class Chart(NamedTuple):
         if nonnegative:
             y = scale * xp.exp(z)
             return y * present, y / self.weight
-        return WIDTH * scale * xp.sinh(z), WIDTH * scale * xp.cosh(z) / self.weight
+        y = self.origin + WIDTH * scale * xp.sinh(z)
+        return y, WIDTH * scale * xp.cosh(z) / self.weight
+
+    def damped(self, u: Array, change: Array, nonnegative: bool) -> Array:
+        """The states' coordinates after a step that is straight in the states themselves.
+
+        Far from a root this overshoots less than a step that is straight in the coordinates.
+        """
+        z, step = u / self.weight, change / self.weight
+        if nonnegative:
+            z += jnp.log((1 + step).clip(1 / _LARGEST_FACTOR, _LARGEST_FACTOR))
+        else:
+            z = jnp.arcsinh(jnp.sinh(z) + jnp.cosh(z) * step)
+        moved: Array = self.weight * z
+        return moved
 
 
 class Corrected(NamedTuple):
@@ -64,11 +106,27 @@ class Correction:
     title = "the continuation"
 
     def __call__(self, row: Array, chart: Chart) -> Corrected:
-        field = self.equations.field
-        visible = field.n + len(self.equations.places)
-        size = visible + SYSTEMS[self.equations.system].auxiliaries(field.n)
+        n = self.equations.field.n
+        visible = n + len(self.equations.places)
+        size = visible + SYSTEMS[self.equations.system].auxiliaries(n)
         guess, normal, context = jnp.split(row, [size, size + visible])
-        last = jnp.asarray(np.eye(size)[-1])
+        return self.solve(guess, normal, context, chart, Settings(), jnp.asarray(np.eye(size)[-1]))
+
+    def solve(
+        self,
+        guess: Array,
+        normal: Array,
+        context: Array,
+        chart: Chart,
+        settings: Settings,
+        push: Array,
+    ) -> Corrected:
+        """The root, and as its `tangent` how it moves if the equations are set equal to `push`.
+
+        On a curve the last equation is the normal's, so a push on that one moves along the curve.
+        """
+        field = self.equations.field
+        n, size, visible = field.n, len(guess), len(normal)
 
         def linearise(point: Corrected) -> tuple[Array, Array, Any]:
             residual, matrix = self._linearised(point.u, guess[visible:], normal, context, chart)
@@ -79,23 +137,36 @@ class Correction:
 
         def advance(point: Corrected, step: Step, system: Any) -> tuple[Corrected, Array]:
             residual, matrix = system
+            both = jnp.stack([step.change, step.matrix.solve(push)])
             # Exactly on a branch point, the shortest solutions keep to the predicted direction.
-            change, tangent = when(
-                step.matrix.singular,
-                lambda: jax.lax.map(
-                    lambda right: linalg.least_norm(matrix, right), jnp.stack([-residual, last])
-                ),
-                jnp.stack([step.change, step.matrix.solve(last)]),
-            )
+            if settings.least_norm:
+                rights, shortest = jnp.stack([-residual, push]), partial(linalg.least_norm, matrix)
+                both = when(step.matrix.singular, lambda: jax.lax.map(shortest, rights), both)
+            change, tangent = both
             u = point.u + change
+            if settings.damped:
+                states = chart.damped(point.u[:n], change[:n], field.nonnegative)
+                u = jnp.concatenate([states, u[n:]])
             relative = jnp.abs(change) / (1 + jnp.abs(u))
-            done = (relative < _LAST_STEP).all() & (jnp.abs(residual) < _LAST_RESIDUAL).all()
-            near = (relative[:visible] < _LONGEST_STEP).all()
+            done = (relative < settings.last_step).all()
+            done &= (jnp.abs(residual) < settings.last_residual).all()
+            going = (relative[:visible] < settings.longest_step).all()
+            going &= (jnp.abs(u - guess)[n:visible] <= settings.reach).all()
+            going &= step.earlier + 1 < settings.most_steps
+            going &= ~(done & (relative < settings.polish * settings.last_step).all())
             found = (jnp.where(done, x, 0) for x in (tangent, step.matrix.sign))
-            return Corrected(u, done, *found), ~done & near & (step.earlier + 1 < _MOST_STEPS)
+            return Corrected(u, done, *found), going
 
         start = Corrected(guess, jnp.asarray(False), jnp.zeros(size), jnp.zeros(()))
-        return newton(linearise, advance, start, equilibrate=False, compact=not field.whole)
+        scalar = not field.whole
+        return newton(
+            linearise,
+            advance,
+            start,
+            equilibrate=False,
+            compact=scalar and settings.compact,
+            among_scalars=scalar and not settings.compact,
+        )
 
     def _linearised(
         self, u: Array, guide: Array, normal: Array, context: Array, chart: Chart

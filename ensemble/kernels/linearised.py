@@ -1,6 +1,7 @@
-"""The kernels that give continuation the derivatives of a defining system and of the rates."""
+"""The kernels that give the derivatives of a defining system and of the rates."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +13,21 @@ from ensemble.kernels.field import Field, pruned
 from ensemble.kernels.roots.laws import Laws
 from ensemble.kernels.roots.stability import boundary_jacobian
 from ensemble.kernels.roots.system import System
-from ensemble.numerics.blocks import replaced, vector
+from ensemble.numerics.blocks import Member, replaced, vector
 
 
 def _parts(row: Array, *sizes: int) -> list[Array]:
     return jnp.split(row, np.cumsum(sizes).tolist())
+
+
+class Frame(NamedTuple):
+    """What a defining system holds fixed. `change` is a typical change of the free entries."""
+
+    units: Units
+    guide: Array
+    change: Array
+    present: Array
+    block: Array
 
 
 @dataclass(frozen=True)
@@ -36,22 +47,24 @@ class Linearised:
         both: tuple[Array, Array] = pruned(self._dense, row, units, whole=self.field.whole)
         return both
 
+    def at(self, x: Array, member: Member, frame: Frame) -> tuple[Flow, Array, Array]:
+        """The rates, the state and the whole member that the unknowns `x` stand for."""
+        y, values, _ = _parts(x, self.field.n, len(self.places))
+        flow = Flow(self.field, self.laws, frame.units, frame.present)
+        return flow, y, vector(replaced(member, self.places, values))
+
+    def residual(self, x: Array, member: Member, frame: Frame) -> Array:
+        flow, y, whole = self.at(x, member, frame)
+        change = vector(replaced([jnp.zeros(len(whole))], self.places, frame.change))
+        auxiliary, fixed = x[len(y) + len(self.places) :], Fixed(frame.guide, frame.block, change)
+        return SYSTEMS[self.system].residual(flow, y, whole, auxiliary, fixed)
+
     def _dense(self, row: Array, units: Units) -> tuple[Array, Array]:
         n, k = self.field.n, len(self.places)
-        system = SYSTEMS[self.system]
-        extra = system.auxiliaries(n)
-        x, guide, change, present, block, base = _parts(row, n + k + extra, extra, k, n, n)
-        flow = Flow(self.field, self.laws, units, present > 0)
-
-        def placed(values: Array, others: Array) -> Array:
-            return vector(replaced([others], self.places, values))
-
-        def residual(x: Array) -> Array:
-            y, values, auxiliary = _parts(x, n, k)
-            fixed = Fixed(guide, block > 0, placed(change, jnp.zeros(len(base))))
-            return system.residual(flow, y, placed(values, base), auxiliary, fixed)
-
-        return residual(x), jax.jacfwd(residual)(x)
+        extra = SYSTEMS[self.system].auxiliaries(n)
+        x, guide, change, present, block, member = _parts(row, n + k + extra, extra, k, n, n)
+        at = x, [member], Frame(units, guide, change, present > 0, block > 0)
+        return self.residual(*at), jax.jacfwd(self.residual)(*at)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""From one equilibrium to a bifurcation nearby: a guess for each eigenvalue, then Newton's method.
+"""From one equilibrium to a bifurcation nearby: a guess for each eigenvalue, then the corrector.
 
 A point is a vector of the state, the free value and a defining system's auxiliary unknowns.
 """
@@ -14,36 +14,32 @@ from jax import Array
 
 from ensemble.compiler.control import pick, when
 from ensemble.compiler.precision import precision
-from ensemble.kernels.defining import (
-    CROSSING,
-    FOLD,
-    HOPF,
-    INVASION,
-    DefiningSystem,
-    Fixed,
-    Flow,
-    Units,
-)
+from ensemble.kernels.correction import Chart, Correction, Settings
+from ensemble.kernels.defining import CROSSING, FOLD, HOPF, INVASION, DefiningSystem, Flow, Units
 from ensemble.kernels.field import Field, pruned, typical
+from ensemble.kernels.linearised import Frame, Linearised
 from ensemble.kernels.normal_forms import Expansion
 from ensemble.kernels.roots.laws import Laws
 from ensemble.kernels.roots.system import uneven
 from ensemble.numerics import linalg
-from ensemble.numerics.blocks import Member, replaced, vector
 from ensemble.numerics.eigen import eigenvalues
-from ensemble.numerics.newton import Step, newton
 
-_MOST_STEPS = 14
+_MOST_STEPS = 15  # A guess from a scan is rougher than a prediction along a branch.
+# Steps are shares of the range, which in float32 is too coarse for a value far smaller than that.
+_POLISH = 0.01
 
 
-class Frame(NamedTuple):
-    """What a defining system holds fixed. `width` is a typical change of the free value."""
+class _Linear(NamedTuple):
+    """The free value near `origin`. A range's own spacing would cost it digits in float32."""
 
-    units: Units
+    origin: Array
     width: Array
-    present: Array
-    block: Array
-    guide: Array
+
+    def value(self, u: Array, xp: Any = jnp) -> Array:
+        return self.origin + self.width * u
+
+    def slope(self, u: Array, xp: Any = jnp) -> Array:
+        return self.width
 
 
 class Candidate(NamedTuple):
@@ -140,27 +136,16 @@ class Definition:
     kind: str
     system: DefiningSystem
 
+    @property
+    def equations(self) -> Linearised:
+        return Linearised(self.field, self.laws, self.system.name, (self.place,))
+
     def nothing(self) -> Candidate:
         n = self.field.n
         one, every, guide = jnp.ones(()), jnp.ones(n, bool), jnp.ones(self.system.auxiliaries(n))
-        frame = Frame(Units(jnp.ones(n), one), one, every, every, guide)
+        frame = Frame(Units(jnp.ones(n), one), guide, jnp.ones(1), every, every)
         point = jnp.concatenate([jnp.ones(n), jnp.full(1, jnp.inf), guide])
         return Candidate(point, frame, jnp.asarray(False))
-
-    def _parts(self, point: Array, member: Member, frame: Frame) -> tuple[Flow, Array, Array]:
-        n = self.field.n
-        flow = Flow(self.field, self.laws, frame.units, frame.present)
-        return flow, point[:n], vector(replaced(member, [self.place], point[n]))
-
-    def _change(self, frame: Frame) -> Array:
-        """A typical change of the free value, as a change of the whole member."""
-        size = self.field.n + self.field.n_parameters
-        return jnp.where(np.arange(size) == self.place, frame.width, 0)
-
-    def residual(self, point: Array, member: Member, frame: Frame) -> Array:
-        fixed = Fixed(frame.guide, frame.block, self._change(frame))
-        at = self._parts(point, member, frame)
-        return self.system.residual(*at, point[self.field.n + 1 :], fixed)
 
     def guess(self, y: Array, member: Array, width: Array, mode: Array) -> tuple[Candidate, Array]:
         """A start from the equilibrium `y`, for its `mode`th eigenvalue; and whether it has one."""
@@ -194,62 +179,61 @@ class Definition:
         point = jnp.concatenate([y, member[self.place][None], guide])
         # An eigenvalue that stays on the axis, as a centre's does, crosses nothing.
         wanted &= jnp.abs(real) > 1e3 * precision().eps
-        frame = Frame(units, width, present, block, guide)
+        frame = Frame(units, guide, width[None], present, block)
         return Candidate(point, frame, jnp.asarray(False)), wanted
 
-    def _linearised(self, point: Array, member: Array, frame: Frame) -> tuple[Array, Array]:
-        at = point, [member], frame
-        return self.residual(*at), jax.jacfwd(self.residual)(*at)
-
-    def refined(self, start: Candidate, member: Array, reach: Array) -> Candidate:
-        """The bifurcation that Newton's method finds within `reach` of the start's free value."""
-        n, frame, eps = self.field.n, start.frame, precision().eps
-        unit = jnp.concatenate([frame.units.scale, frame.width[None], jnp.ones_like(frame.guide)])
-
-        def linearise(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            at = state[0], member, frame
-            residual, matrix = pruned(self._linearised, *at, whole=self.field.whole)
-            return residual, matrix * unit, residual
-
-        def advance(state: tuple[Array, Array, Array], step: Step, residual: Array) -> Any:
-            x, matrix = state[0], step.matrix
-            y, value, auxiliary = jnp.split(x + step.change * unit, [n, n + 1])
-            moved = jnp.abs(step.change[: n + 1])
-            if self.field.nonnegative:
-                relative = jnp.where(frame.present, unit[:n] / x[:n], 0)
-                moved *= jnp.append(relative, 1.0)
-                y = jnp.where(frame.present, jnp.clip(y, x[:n] / 16, x[:n] * 16), 0)
-            done = (jnp.abs(residual * matrix.weight) < eps**0.7).all() & (moved < eps**0.5).all()
-            near = jnp.abs(value[0] - start.point[n]) <= reach
-            gain = jnp.abs(linalg.solve(matrix.factors, jnp.asarray(uneven(len(x))))).max()
-            regular = ~matrix.singular & (gain < eps**-0.7)
-            going = ~done & near & (step.earlier < _MOST_STEPS)
-            return (jnp.concatenate([y, value, auxiliary]), done, regular), going
-
-        no = jnp.asarray(False)
-        point, done, regular = newton(
-            linearise, advance, (start.point, no, no), among_scalars=not self.field.whole
+    def refined(self, start: Candidate, member: Array, reach: float) -> Candidate:
+        """The bifurcation that the corrector finds within `reach` typical changes of the start."""
+        n, frame, nonnegative = self.field.n, start.frame, self.field.nonnegative
+        # The start is the origin of the coordinates, since a population's scale is its size there.
+        axis = _Linear(start.point[n : n + 1], frame.change)
+        chart = Chart(frame.units, 1.0, axis, start.point[:n])
+        guess = jnp.concatenate([jnp.zeros(n + 1), frame.guide])
+        context = jnp.concatenate([frame.present, frame.block, member])
+        # No change of sign vouches for this root, so its residual must be near rounding error.
+        eps = float(precision().eps)
+        settings = Settings(
+            last_step=eps**0.5,
+            last_residual=eps**0.7,
+            polish=_POLISH,
+            longest_step=np.inf,
+            most_steps=_MOST_STEPS,
+            reach=reach,
+            damped=True,
+            least_norm=False,
+            compact=False,
         )
+        root = Correction(self.equations).solve(
+            guess, jnp.zeros(n + 1), context, chart, settings, jnp.asarray(uneven(len(guess)))
+        )
+        states, free, auxiliary = jnp.split(root.u, [n, n + 1])
+        y, by_state = chart.states(states, frame.present, nonnegative, jnp)
+        point = jnp.concatenate([y, axis.value(free), auxiliary])
+        # An isolated root moves a bounded distance when its equations are pushed.
+        moves = jnp.concatenate([root.tangent[:n] * by_state / frame.units.scale, root.tangent[n:]])
+        regular = (root.sense != 0) & (jnp.abs(moves).max() < eps**-0.7)
         found = Candidate(point, frame, regular)
-        genuine = when(done, lambda: self._is_of_kind(found, member), no)
+        genuine = when(root.converged, lambda: self._is_of_kind(found, member), jnp.asarray(False))
         return found._replace(point=jnp.where(genuine, point, jnp.inf))
 
     def _is_of_kind(self, found: Candidate, fixed: Array) -> Array:
         point, frame, system = found.point, found.frame, self.system
-        at = _TracedExpansion(*self._parts(point, [fixed], frame), self.place, frame.width)
+        at = _TracedExpansion(
+            *self.equations.at(point, [fixed], frame), self.place, frame.change[0]
+        )
         at.block = frame.block
         genuine: Array = system.is_genuine(at, point[self.field.n + 1 :])
         if system is FOLD:
             genuine &= found.regular
         return genuine & (system.kind(at) == system.kinds.index(self.kind))
 
-    def spoilers(self, found: Candidate, fixed: Array) -> Array:
+    def unfolding_parameters(self, found: Candidate, fixed: Array) -> Array:
         """The member's entries whose least change destroys the face or unfolds the crossing."""
-        flow, y, member = self._parts(found.point, [fixed], found.frame)
+        flow, y, member = self.equations.at(found.point, [fixed], found.frame)
         push = _by_member(flow, y, member)
         push *= jnp.where(member == 0, 1, member)
         tiny, inside = precision().eps ** 0.5, flow.present[:, None]
-        spoils = (~inside & (jnp.abs(push) > tiny)).any(0)
+        unfolds = (~inside & (jnp.abs(push) > tiny)).any(0)
         if self.system is CROSSING:
-            spoils |= jnp.abs(found.point[len(y) + 1 : -1] @ jnp.where(inside, push, 0)) > tiny
-        return spoils & (np.arange(len(member)) != self.place)
+            unfolds |= jnp.abs(found.point[len(y) + 1 : -1] @ jnp.where(inside, push, 0)) > tiny
+        return unfolds & (np.arange(len(member)) != self.place)

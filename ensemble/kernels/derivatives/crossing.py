@@ -58,26 +58,26 @@ class Threshold:
             used = (lowest == i) & (status == Status.OK)
             inputs = varied_if(used, member) if len(candidates) > 1 else tuple(member)
             equations = Equations(
-                definition.residual, field.loops, partial(pruned, whole=field.whole)
+                definition.equations.residual, field.loops, partial(pruned, whole=field.whole)
             )
             point = implicit(equations, found.point, inputs, found.frame, found.regular)
-            spoilt = _spoilt(inputs, definition.spoilers(found, fixed))
-            value = jnp.where(used, point[n] + spoilt, value)
+            zero = _not_differentiable(inputs, definition.unfolding_parameters(found, fixed))
+            value = jnp.where(used, point[n] + zero, value)
         return defined(status == Status.OK, value, member), status
 
 
 @jax.custom_jvp
-def _spoilt(member: Member, spoilers: Array) -> Array:
-    """Zero, but with a NaN derivative by the member's `spoilers`."""
+def _not_differentiable(member: Member, unfolding: Array) -> Array:
+    """Zero, but with a NaN derivative by the member's `unfolding` parameters."""
     return jnp.zeros(())
 
 
-def _spoilt_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _not_differentiable_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     slopes, (columns, change) = jnp.where(primals[1], jnp.nan, 0.0), varied(tangents[0])
-    return _spoilt(*primals), (entries_at(slopes, columns) * change).sum()
+    return _not_differentiable(*primals), (entries_at(slopes, columns) * change).sum()
 
 
-_spoilt.defjvp(_spoilt_jvp, symbolic_zeros=True)
+_not_differentiable.defjvp(_not_differentiable_jvp, symbolic_zeros=True)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -102,7 +102,7 @@ def _scan(
         definition: Definition, old: Candidate, y: Array, here: Array, step: Array, mode: Array
     ) -> Candidate:
         start, wanted = definition.guess(y, here, _VALUES * step, mode)
-        new = when(wanted, lambda: definition.refined(start, here, _REACH * step), old)
+        new = when(wanted, lambda: definition.refined(start, here, _REACH / _VALUES), old)
         y, value, room = new.point[:n], new.point[n], slack * new.frame.units.scale
         better = (value > span.low + margin[0]) & (value < span.high - margin[1])
         better &= ((y >= bounds.low - room) & (y <= bounds.high + room)).all()
