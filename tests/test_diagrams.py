@@ -44,6 +44,7 @@ def test_figure_6_of_stage_competition():
     assert (result.cycle_period.notnull() == between).all()
     highest = result.cycle_maximum.sel(state="u3")
     assert_allclose(np.interp(0.5, result.cycle_value, highest), 0.150560396, rtol=1e-3)
+    assert_allclose(ax.collections[0].get_edgecolor(), ax.collections[0].get_facecolor())
     outline = ax.collections[0].get_paths()[0].vertices
     assert_allclose([outline[:, 0].min(), outline[:, 0].max()], [first, last])
     dashed = [line.get_xydata() for line in ax.lines if line.get_linestyle() == "--"]

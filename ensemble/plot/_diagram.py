@@ -34,7 +34,8 @@ _LINES: dict[bool, dict[str, Any]] = {
         "zorder": 2.1,
     },
 }
-_BAND: dict[str, Any] = {"facecolor": palette.MINT, "edgecolor": palette.GREEN, "linewidth": 1}
+# An outline would pass for a branch where the band is cut off. This edge keeps a thin band visible.
+_BAND: dict[str, Any] = {"facecolor": palette.MINT, "edgecolor": palette.MINT, "linewidth": 1}
 _MOST_LABELS = 12
 _SHOWN = (
     "equilibrium",
@@ -50,8 +51,9 @@ def diagram(result: xr.Dataset, state: str | None = None, *, ax: Axes | None = N
     """Draw one state along a parameter: stable branches solid, unstable ones dashed.
 
     Cycles are drawn as their minima and maxima, and the range of the oscillation that attracts the
-    model's start is a band. Points are labelled with their values, if there are at most twelve.
-    A branch that runs to infinity leaves the frame.
+    model's start is a band. That is sampled at even values, so it can end short of a branch.
+    Points are labelled with their values, if there are at most twelve. A branch that runs to
+    infinity leaves the frame.
 
     Args:
         result: From `bifurcations` or `cycles`.
