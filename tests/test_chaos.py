@@ -254,6 +254,45 @@ def test_sliding_wipes_out_one_direction():
     np.testing.assert_allclose(found.lyapunov_spectrum, expected, atol=1e-5)
 
 
+def test_only_a_singular_pulse_gives_an_infinite_exponent():
+    def pulse(t, y, p):
+        left = jnp.where(p.quota > 0, y[0] * (1 - (1 - p.quota / y[0])), y[0] * jnp.exp(-p.D))
+        return jnp.stack([left, y[1]])
+
+    def rhs(t, y, p):
+        return (p.D + 1) * y[0] * (1 - y[0]), y[1] * (2 + y[0] - y[1])
+
+    model = en.Model(rhs, {"a": 0.5, "b": 1}, {"D": 1, "quota": 0}, events=[every(1, pulse)])
+    over = en.table({"D": [1, 25, 60, 1, 1], "quota": [0, 0, 0, 0.13, 0.3]})
+    found = en.attractors(model, over, spectrum=True)
+    # The culled logistic has the exponent -1, and the follower's is minus its mean growth rate.
+    follower = -2 - found.average.values[:, 0]
+    culled = np.where(found.quota > 0, -np.inf, -1)
+    expected = -np.sort(-np.column_stack([culled, follower]))
+    np.testing.assert_allclose(found.lyapunov_spectrum, expected, atol=2e-4)
+
+
+@pytest.mark.slow
+def test_the_exponent_of_ricker_pulses_with_deep_crashes():
+    births = every(1, lambda t, y, p: y * jnp.exp(1.46 + p.r - y))
+    model = en.Model(lambda t, y, p: -1.46 * y, {"N": 0.5}, {"r": 3}, events=[births])
+    found = en.attractors(model, en.grid(r=[4.45, 5]), spectrum=True)
+    r, x, slopes = found.r.values, np.full(2, 0.5), []
+    for _ in range(50_000):
+        slopes.append(np.log(np.abs(1 - x)) + r - x)
+        x = x * np.exp(r - x)
+    np.testing.assert_allclose(found.lyapunov_spectrum[:, 0], np.mean(slopes, 0), atol=0.05)
+
+
+@pytest.mark.slow
+def test_sliding_all_the_time():
+    def rhs(t, y, p):
+        return 1 + 0.5 * jnp.sin(2 * jnp.pi * t) - y[0], 1 - jnp.where(y[1] > y[0], 5.0, 0)
+
+    found = en.attractors(en.Model(rhs, {"a": 1, "b": 0.5}, {}), forcing_period=1, spectrum=True)
+    np.testing.assert_allclose(found.lyapunov_spectrum, [-1, -np.inf], atol=1e-5)
+
+
 def test_an_orbit_diagram(described):
     result = described.copy(deep=True)
     result.behaviour[0], result.peaks[0] = Behaviour.UNDECIDED, np.nan
