@@ -22,6 +22,7 @@ from ensemble.kernels.orbits.preparation import (
     lasting,
     problem_for,
 )
+from ensemble.kernels.orbits.signature import signatures
 from ensemble.kernels.orbits.stages import plan_for, plan_from
 from ensemble.kernels.orbits.state import Limits, Orbit, Problem
 from ensemble.kernels.orbits.thresholds import THRESHOLDS
@@ -238,6 +239,8 @@ def _described(
         again = engine(plan, flat[doubtful])
         free[doubtful] = taken = supersedes(*map(problem.unpack, (again, flat[doubtful])))
     found = _reported(orbits) | extras.of(problem, limits, engine, flat, own & ~free)
+    if extras.compared:
+        found["signature"] = signatures(problem, limits, engine, flat, found)
     if free.any():
         changed = _described(unforced, limits, engine, again[taken], extras, own[free])
         for name, values in changed.items():
@@ -257,6 +260,7 @@ def _compute(
     numbered = np.column_stack(
         [members.repeat(starts, 0), np.tile(np.arange(starts), len(members))]
     )
+    extras = extras._replace(compared=starts > 1)
     found = _followed(problems[0], limits, bounds, engine, numbered, extras)
     for problem in problems[1:]:
         if (open_ := np.isin(found["behaviour"], _UNKNOWN)).any():

@@ -192,6 +192,34 @@ def test_basins_and_coexisting_attractors():
     np.testing.assert_allclose(result.persistence, [[0.5, 0.5], [1, 0]], atol=0.1)
 
 
+def test_patches_in_phase_and_in_antiphase_are_two_attractors():
+    births = en.events.every(1, lambda t, y, p: y * jnp.exp(1.46 + p.r - y))
+    model = en.Model(lambda t, y, p: -1.46 * y, {"a": 0.5, "b": 0.4}, {"r": 2}, events=[births])
+    # Two Ricker maps of period k can be shifted against each other in k ways. At 3 they mix.
+    found = en.attractors(model, en.grid(r=[1.5, 2.28, 2.6, 3]), starts=32)
+    assert found.n_attractors.values.tolist() == [1, 2, 4, 1]
+
+
+@pytest.mark.slow
+def test_mirror_images_with_equal_ranges_and_averages_are_two_attractors():
+    def rhs(t, y, p):
+        # The second oscillator locks on to the first, in phase or in antiphase.
+        growth = 1 - y[0] ** 2 - y[1] ** 2
+        along = y[2] * y[0] + y[3] * y[1]
+        gain = 1 + along**2 - 2 * (y[2] ** 2 + y[3] ** 2)
+        first = growth * y[0] - y[1], growth * y[1] + y[0]
+        return *first, (gain * y[2] - y[3] + along * y[0]), (gain * y[3] + y[2] + along * y[1])
+
+    model = en.Model(rhs, {"x": 1, "y": 0.5, "u": 1, "v": 0.3}, {}, nonnegative=False)
+    assert en.attractors(model, starts=16).n_attractors == 2
+
+
+@pytest.mark.slow
+def test_one_chaotic_attractor_is_counted_once():
+    found = en.attractors(lorenz, en.grid(rho=[28, 60, 200, 210]), starts=16)
+    assert found.n_attractors.values.tolist() == [1, 1, 1, 2]
+
+
 @pytest.mark.slow
 def test_a_weakly_stable_point_inside_an_unstable_cycle():
     def rhs(t, y, p):

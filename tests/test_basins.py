@@ -111,6 +111,7 @@ def test_ends_are_told_apart_in_any_units(units):
     ends = dict.fromkeys(("minimum", "average", "maximum"), points)
     ends |= {"behaviour": np.zeros((1, 4)), "floquet": np.full((1, 4), np.nan)}
     ends["largest_size"] = np.ones((1, 4, 2)) * units
+    ends["signature"] = np.full((1, 4, 1), np.nan)
     assert count_distinct(ends, signed=True) == [3]
 
 

@@ -15,10 +15,14 @@ _MOVING = (Behaviour.CYCLE, Behaviour.CHAOS, Behaviour.QUASIPERIODIC)
 
 
 class Extras(NamedTuple):
-    """How many `peaks` of each state are asked for, and whether the `spectrum` is."""
+    """How many `peaks` of each state are asked for, and whether the `spectrum` is.
+
+    If orbits are to be `compared`, each also needs its signature.
+    """
 
     peaks: int = 0
     spectrum: bool = False
+    compared: bool = False
 
     def of(
         self, problem: Problem, limits: Limits, engine: Engine, flat: np.ndarray, wanted: np.ndarray

@@ -1,4 +1,4 @@
-"""Whether orbits ended on the same attractor, as far as their ranges and averages can tell."""
+"""Whether orbits ended on the same attractor, as far as their statistics can tell."""
 
 from collections.abc import Mapping
 
@@ -16,6 +16,8 @@ _STATISTICS = "minimum", "average", "maximum"
 _CYCLE_NOISE = 1e-3  # Extremes are interpolated between steps.
 _TORUS_NOISE = 0.02  # The verdict needs two windows whose ranges agree several times better.
 _CHAOS_NOISE = 0.2  # A finite window only samples the range.
+# The same for signatures, which lie between -1 and 1 and carry the errors of all the ranges.
+_CYCLE_SIGNATURE, _TORUS_SIGNATURE, _CHAOS_SIGNATURE = 0.005, 0.1, 0.35
 # These are multiples of the error within which shooting closes an orbit.
 _POSITION_NOISE = 50  # A millionth of the state's size, in float64.
 _NEUTRAL = 500  # Shooting cannot tell a multiplier this near 1 from 1.
@@ -59,6 +61,20 @@ def alike(one: Ends, other: Ends, signed: bool) -> np.ndarray:
     return np.asarray(same)
 
 
+def signature_units(ends: Ends, signed: bool) -> np.ndarray:
+    """Each state's range, widened until the error in its position is a negligible share of it."""
+    as_cycles = {**ends, "behaviour": np.asarray(Behaviour.CYCLE)}
+    units = tolerance(as_cycles, signed) / _CYCLE_NOISE
+    return np.where(units > 0, units, 1)
+
+
+def _signatures_differ(one: Ends, other: Ends) -> np.ndarray:
+    """Whether two ends that are `alike` are still distinct. NaN shows no difference."""
+    kinds = [one["behaviour"] == code for code in IRREGULAR]
+    within = np.select(kinds, [_CHAOS_SIGNATURE, _TORUS_SIGNATURE], _CYCLE_SIGNATURE)
+    return np.asarray((np.abs(one["signature"] - other["signature"]) > within[..., None]).any(-1))
+
+
 def picked(ends: Ends, index: object) -> Ends:
     """The same index of every variable."""
     return {name: values[index] for name, values in ends.items()}  # type: ignore[call-overload]
@@ -69,5 +85,6 @@ def count_distinct(ends: Ends, signed: bool) -> np.ndarray:
     new = np.asarray(np.isfinite(ends["average"]).all(-1))
     for i in range(1, new.shape[1]):
         earlier, this = picked(ends, np.s_[:, :i]), picked(ends, np.s_[:, i, None])
-        new[:, i] &= ~alike(earlier, this, signed).any(1)
+        same = alike(earlier, this, signed) & ~_signatures_differ(earlier, this)
+        new[:, i] &= ~same.any(1)
     return np.asarray(new.sum(1))
