@@ -199,3 +199,49 @@ def test_a_torus_point():
     model = en.Model(rhs, dict.fromkeys("wxyz", 0.5), {"a": -1}, nonnegative=False)
     found = en.cycles(model, "a", (-1, -0.1))
     check(found, ("torus", -0.25, 2 * np.pi))
+
+
+@pytest.mark.slow
+def test_a_cycle_that_slides_along_a_threshold_is_one_branch():
+    def rhs(t, y, p):
+        eaten, culled = y[0] * y[1] / (0.3 + y[0]), jnp.where(y[1] > 0.65, 0.5 * y[1], 0)
+        return y[0] * (1 - y[0] / p.K) - eaten, eaten - 0.4 * y[1] - culled
+
+    model = en.Model(rhs, {"x": 0.5, "y": 0.3}, {"K": 1.5})
+    found = en.cycles(model, "K", (0.5, 1.5))
+    check(found, ("hopf", 0.7, None))
+    assert found.branch_period[0, -1] == pytest.approx(en.attractors(model).period.item(), 1e-6)
+
+
+@pytest.mark.slow
+def test_a_canard_too_stiff_to_follow_has_no_false_point():
+    def rhs(t, y, p):
+        return 1000 * (y[1] - y[0] ** 3 / 3 + y[0]), p.a - y[0]
+
+    model = en.Model(rhs, {"x": 1, "y": 0}, {"a": 0.5}, nonnegative=False)
+    with pytest.warns(RuntimeWarning, match="could not be followed"):
+        assert en.cycles(model, "a", (0.5, 1.2)).kind.values.tolist() == ["hopf"]
+
+
+@pytest.mark.slow
+def test_measles_has_a_three_year_cycle_that_no_other_branch_joins():
+    """The two values are those of SciPy's DOP853, shooting over three years."""
+
+    def rhs(t, y, p):
+        infected = 17 * 0.077 / 5e6 * (1 + p.s * jnp.cos(2 * np.pi * t / 365)) * y[0] * y[1]
+        return 0.02 / 365 * (5e6 - y[0]) - infected, infected - 0.077 * y[1]
+
+    model = en.Model(rhs, {"S": 3e5, "I": 3e3}, {"s": 0.15})
+    found = en.cycles(model, "s", (0, 0.2), forcing_period=365)
+    np.testing.assert_allclose(
+        found.value[found.period.round() == 1095], [0.0973165, 0.1440232], 1e-6
+    )
+
+
+def test_every_doubled_branch_reaches_its_doubling():
+    births = en.events.every(1.0, lambda t, y, p: y * p.b * jnp.exp(-y))
+    model = en.Model(lambda t, y, p: -1.46 * y, {"N": 0.5}, {"b": 10.0}, events=[births])
+    found = en.cycles(model, "b", (10, 63))
+    lowest = np.sort(found.branch_value.min("along"))
+    np.testing.assert_allclose(lowest, [10, *found.value.values], 1e-9)
+    assert found.value[0] == pytest.approx(np.exp(3.46))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import binary_opening
 
 from ensemble.codes import Behaviour
 from ensemble.compiler.engine import Engine
@@ -34,6 +35,12 @@ _RTOL = 1e-10  # A homoclinic end is approached to about eight digits.
 _SEGMENT_STEPS = 50_000
 # Attractors are sought at so many values, from so many starts, for at most so many steps.
 _VALUES, _STARTS, _SEED_STEPS = 32, 3, 20_000
+_FORCED_STARTS = (
+    24  # Forcing makes cycles of several periods coexist, and no Hopf point shows them.
+)
+_LONG_RUN = (
+    8  # So many cycles in a row at one value are a neutral family, and not just short steps.
+)
 
 
 def hopfs_in(diagram: Any, free: Range) -> list[Hopf]:
@@ -54,14 +61,15 @@ def _seeds(model: Model, free: Range, forcing: Forcing, engine: Engine) -> list[
     members = table({free.name: values})._members(model, np.arange(_VALUES))
     problem = problem_for(model, field, laws_of(lasting(field), members), forcing, None)
     limits = checked_limits(model, field, forcing, _SEED_STEPS, None, None)
-    numbered = np.column_stack([members.repeat(_STARTS, 0), np.tile(np.arange(_STARTS), _VALUES)])
+    starts = _STARTS if forcing is None else _FORCED_STARTS
+    numbered = np.column_stack([members.repeat(starts, 0), np.tile(np.arange(starts), _VALUES)])
     found = _followed(problem, limits, bounds_of(model), engine, numbered)
     # One of a family of neutral cycles attracts nothing.
     attracting = (found["behaviour"] == Behaviour.CYCLE) & (np.abs(found["floquet"] - 1) > 1e-6)
     at, extents = free.coordinate(values), np.stack([found["minimum"], found["maximum"]], axis=1)
     return [
         Seed(
-            Point(at[[i // _STARTS]], found["period"][i], found["floquet"][i], extents[i]),
+            Point(at[[i // starts]], found["period"][i], found["floquet"][i], extents[i]),
             found["final_state"][i],
             0.0,  # A forced orbit's windows end with whole periods.
         )
@@ -204,5 +212,6 @@ def _with_ends(floquet: np.ndarray) -> np.ndarray:
 
 def _stable(floquet: np.ndarray, free: np.ndarray) -> np.ndarray:
     """A bifurcation is not stable, nor is one of a family of neutral cycles at a single value."""
-    still = np.abs(np.gradient(free[:, 0])) < 1e-8 if len(free) > 1 else False
+    still = np.abs(np.gradient(free[:, 0])) < 1e-8 if len(free) > 1 else np.zeros(1, bool)
+    still = binary_opening(still, np.ones(min(_LONG_RUN, len(still))))
     return np.asarray(floquet < 1 - np.where(still, 1e-3, 1e-7))

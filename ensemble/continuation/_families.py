@@ -61,6 +61,10 @@ class Branch:
     points: list[Point]
     complete: bool
 
+    def extend(self, end: int, point: Point) -> None:
+        """Add a point at the `end` 0 or -1."""
+        self.points.insert(end and len(self.points), point)
+
 
 class Families:
     """`special` lists the bifurcations of cycles, and `missed` the starts that led to no branch."""
@@ -83,8 +87,11 @@ class Families:
         origins += [point._replace(period=2 * point.period) for point in origins]
         origins += [hopf.point for hopf in hopfs]
         for branch, end, how in self._ends:  # Each must have run into something that is known.
-            gaps = (self._distance(branch.points[end], origin) for origin in origins)
-            branch.complete &= how == "vanishes" or min(gaps, default=np.inf) < np.inf
+            gaps = [self._distance(branch.points[end], origin) for origin in origins]
+            if how != "vanishes" and min(gaps, default=np.inf) < np.inf:
+                branch.extend(end, origins[np.argmin(gaps)])
+            else:
+                branch.complete &= how == "vanishes"
 
     def _from_hopf(self, hopf: Hopf) -> _Start | None:
         shooting = self._shooting
@@ -120,7 +127,7 @@ class Families:
         gaps = [self._distance(branch.points[end], start.origin) for branch, end, _ in self._ends]
         if gaps and min(gaps) < np.inf:
             branch, end, _ = self._ends.pop(int(np.argmin(gaps)))
-            branch.points.insert(end and len(branch.points), start.origin)
+            branch.extend(end, start.origin)
             return
         first, size = self._first(start) if len(self.branches) < _MOST_BRANCHES else (None, 0)
         if first is None:

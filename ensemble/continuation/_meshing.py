@@ -72,18 +72,45 @@ def _too_long(shooting: Shooting, orbit: Orbit, segments: Segments) -> np.ndarra
     return (stretched | (_chords(shooting, orbit, segments) > 2.5 / NODES)) & ~brief
 
 
+def is_outgrown(cycle: Cycle) -> bool:
+    """Whether the cycle needs more nodes than it may have, so that its multipliers are unsafe."""
+    orbit = cycle.orbit
+    if orbit.count < _MOST_NODES:
+        return False
+    return is_blurred(cycle) or bool((_stretch(orbit, cycle.segments.by_start) > _STRETCH**2).any())
+
+
+def is_blurred(cycle: Cycle) -> bool:
+    """Whether a multiplier that may matter has been lost in the errors of some segment."""
+    sizes = _contractions(cycle)
+    return _matters(sizes) and bool((sizes <= _SQUEEZE).any())
+
+
+def _contractions(cycle: Cycle) -> np.ndarray:
+    """The size of each segment's reduced matrix, or a bound on it where it has no digits."""
+    return np.maximum(np.abs(cycle.reduced).max((1, 2)), _SQUEEZE)
+
+
+def _matters(factors: np.ndarray) -> bool:
+    """Whether a multiplier that is at most their product could be near 1."""
+    return bool(np.log(factors).sum() > np.log(_SQUEEZE) / 2)
+
+
 def remeshed(shooting: Shooting, cycle: Cycle, changes: np.ndarray) -> tuple[Orbit, np.ndarray]:
     """The orbit with nodes added and dropped, and the rows of `changes` in its unknowns."""
     orbit, segments = cycle.orbit, cycle.segments
     split, kept = _too_long(shooting, orbit, segments), np.ones(orbit.count, bool)
-    sizes = np.maximum(np.abs(cycle.reduced).max((1, 2)), _SQUEEZE)
-    if delicate := np.bool_(np.log(sizes).sum() > np.log(_SQUEEZE) / 2):
-        split |= sizes <= _SQUEEZE
+    sizes = _contractions(cycle)
+    split |= (sizes <= _SQUEEZE) & _matters(sizes)
     if (spare := orbit.count + split.sum() - NODES) > 0:
         chords = _chords(shooting, orbit, segments)
         joint = _stretch(orbit, segments.by_start[1:] @ segments.by_start[:-1])
         idle = (joint < _STRETCH / 3) & (chords[1:] + chords[:-1] < 1.6 / NODES)
-        idle &= ~split[1:] & ~split[:-1] & (~delicate | (sizes[1:] * sizes[:-1] > 30 * _SQUEEZE))
+        idle &= ~split[1:] & ~split[:-1]
+        # Joining two strong contractions hides part of them, which the multiplier may need.
+        hidden = np.maximum(1, 30 * _SQUEEZE / (sizes[1:] * sizes[:-1]))
+        if _matters(np.append(sizes, hidden[idle])):
+            idle &= hidden == 1
         for node in 1 + np.flatnonzero(idle):
             if kept[node - 1] and (~kept).sum() < spare:
                 kept[node] = False

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from ensemble.continuation import _floquet
 from ensemble.continuation._arclength import Heading, Prediction, Solution, StepControl, follow
-from ensemble.continuation._meshing import remeshed, through
+from ensemble.continuation._meshing import is_blurred, is_outgrown, remeshed, through
 from ensemble.continuation._saddles import passage
 from ensemble.continuation._shooting import Cycle, Orbit, Shooting
 
@@ -22,6 +22,8 @@ _CONTROL = StepControl(aim=0.08, most_miss=0.3, corner=1e-4, shortest=1e-7, most
 # a state, as a share of its size.
 _VALUE_STEP, _PERIOD_STEP, _STATE_STEP = 0.05, 0.25, 0.15
 _ALIGNED = 0.9
+# A switch makes multipliers jump, but not so often within so many points.
+_MOST_JUMPS, _JUMP_WINDOW = 5, 40
 _NOISE = 1e-7  # A test function or a free value's pace that is smaller has no sign.
 # A free value that moves less than this share of its size has reached its limit. If the branch can
 # be followed no further, the looser figure will do.
@@ -137,6 +139,7 @@ class _Walker:
         self._shooting, self.found = shooting, Walk(start, [Point.of(start)])
         self._path = [marks(shooting, self.found.points[0])]
         self._renewed_at, self._largest, self._new = np.inf, start.orbit.size, start
+        self._jumps: list[tuple[int, int]] = []  # The points and bifurcations before each.
         self._stand(start, heading, 0 * heading)
 
     def _stand(self, cycle: Cycle, tangent: np.ndarray, bend: np.ndarray) -> None:
@@ -169,12 +172,14 @@ class _Walker:
         """Record the step to `new`, and say how the branch ends if it does so there."""
         shooting, found, path = self._shooting, self.found, self._path
         here, orbit, tangent = self._here, self._orbit, self._tangent
+        if is_outgrown(new) or self._is_erratic(new):
+            return "lost"
         if _turns_unseen(here, new, tangent[-1], onward[-1]):
             return "merges"
         taken = (orbit.metric * tangent) @ (new.orbit.z - orbit.z)
-        special = _between(
-            shooting, here, new, orbit, tangent, taken, _turns(tangent[-1], onward[-1])
-        )
+        turned = _turns(tangent[-1], onward[-1])
+        sharp = turned or not (is_blurred(here) or is_blurred(new))
+        special = _between(shooting, here, new, orbit, tangent, taken, turned) if sharp else []
         found.special += special
         found.points += [Point.of(cycle) for cycle in (*(one.cycle for one in special), new)]
         found.last, self._largest = new, max(self._largest, new.orbit.size)
@@ -187,6 +192,18 @@ class _Walker:
             smooth = taken > _CONTROL.corner and orbit is here.orbit
             self._stand(new, onward, (onward - tangent) / taken * smooth)
         return end
+
+    def _is_erratic(self, new: Cycle) -> bool:
+        """Whether the multipliers keep jumping, as noise does. If so, forget that stretch."""
+        found = self.found
+        if _is_gradual(self._here, new):
+            return False
+        self._jumps.append((len(found.points), len(found.special)))
+        recent = [jump for jump in self._jumps if jump[0] > len(found.points) - _JUMP_WINDOW]
+        if len(recent) > _MOST_JUMPS:
+            points, special = recent[0]
+            del found.points[points:], found.special[special:]
+        return len(recent) > _MOST_JUMPS
 
     def stuck(self, walker: int, room: float) -> float:
         (value,) = self._here.orbit.free

@@ -24,7 +24,7 @@ def cycles(
 ) -> xr.Dataset:
     """Follow every branch of cycles along one parameter, stable or not, with its bifurcations.
 
-    Branches start from each Hopf point, from the cycles that attract three starts at 32 values,
+    Branches start from each Hopf point, from the cycles that attract several starts at 32 values,
     and from each other's branch points and period doublings, up to eight times the first period.
 
     Args:

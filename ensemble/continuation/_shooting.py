@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack, qr
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import splu
 
 from ensemble.codes import Status
 from ensemble.compiler.engine import Engine
@@ -26,6 +28,18 @@ _LAST_STEP = 1e-7  # Newton's method squares it.
 _LONGEST_STEP = 2.0  # After a longer one, the orbit found would not be the one predicted.
 _VALUE_WEIGHT = 3.0  # The length of a free value's whole range.
 _SPAN = 3.0  # A state that spans more than this, in its coordinate, is weighted down to it.
+_SPARSE = 300  # From so many unknowns, sparse factors are quicker than dense ones.
+
+
+def _solved(matrix: np.ndarray, right: np.ndarray) -> np.ndarray | None:
+    """None if the matrix is singular."""
+    if len(matrix) < _SPARSE:
+        *_, solution, singular = lapack.dgesv(matrix, right)
+        return None if singular else solution
+    try:
+        return splu(csc_array(matrix)).solve(right)
+    except RuntimeError:
+        return None
 
 
 @dataclass(frozen=True)
@@ -280,11 +294,12 @@ class Shooting:
             matrix[-k:] = normals
             right = np.zeros((len(matrix), 1 + k))
             right[:, 0], right[-k:, 1:] = -residual, np.eye(k)
-            *_, solution, singular = lapack.dgesv(matrix, right)
+            if (solution := _solved(matrix, right)) is None:
+                return None
             step = orbit.length(solution[:, 0])
-            if singular or not step < (before if iteration != 1 else 2 * before):
+            if not step < (before if iteration != 1 else 2 * before):
                 # Near a branch point, the errors of integration keep the steps from shrinking.
-                if singular or not (step < 100 * _LAST_STEP and np.abs(residual).max() < 1e-9):
+                if not (step < 100 * _LAST_STEP and np.abs(residual).max() < 1e-9):
                     return None
                 solution[:, 0] = step = 0
             units = self._units(self.states(orbit.nodes, orbit.present), orbit.present)

@@ -15,7 +15,7 @@ from ensemble.kernels.field import typical
 from ensemble.kernels.roots.laws import Laws
 from ensemble.kernels.stepping.callbacks import Callback
 from ensemble.kernels.stepping.integrate import Schedule
-from ensemble.kernels.stepping.stepper import Accuracy, SolverState, Step
+from ensemble.kernels.stepping.stepper import Accuracy, SolverState, Step, Stepper
 from ensemble.kernels.stepping.summary import peaks
 from ensemble.numerics.blocks import entries_at, replaced, vector
 
@@ -35,21 +35,30 @@ class Shot(NamedTuple):
 
 
 class _Extent(Callback):
-    """The highest value of minus each state, and of each state."""
+    """The highest value of minus each state and of each state; and the last rates, if it slides.
 
-    def __init__(self, n: int) -> None:
-        self._n = n
+    Along a switch the state follows Filippov's rule, and not the equations of either side.
+    """
+
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper, self._n = stepper, stepper.system.field.n
+
+    def _sliding_rates(self, state: SolverState) -> Array | None:
+        if not self._stepper.system.sliding:
+            return None
+        return self._stepper.ode(state.modes)(state.t, state.y)[: self._n]
 
     def _both(self, z: Array) -> Array:
         return jnp.concatenate([-z[: self._n], z[: self._n]])
 
     def start(self, state: SolverState) -> Any:
-        return state, self._both(state.y), None
+        return state, (self._both(state.y), self._sliding_rates(state)), None
 
     def visit(self, notes: Any, buffers: Any, step: Step, state: SolverState, live: Array) -> Any:
         times = step.t0 + (step.t1 - step.t0) * np.linspace(0, 1, step.samples)
         highest = peaks(jax.vmap(lambda t: self._both(step.at(t)))(times))[0]
-        return state, choose(step.kept, jnp.maximum(highest, notes), notes), None
+        highest = choose(step.kept, jnp.maximum(highest, notes[0]), notes[0])
+        return state, (highest, self._sliding_rates(state)), None
 
 
 @dataclass(frozen=True)
@@ -80,10 +89,13 @@ class Segment:
             start, theta = field.split(vector(replaced([member], self.places, x[n:])))
             return self.laws.matrix(field, theta, typical(start)) @ (x[:n] - start)
 
-        def finish(state: SolverState, highest: Array, _: Any) -> Shot:
-            rows = list(state.y.reshape(-1, n))
+        def finish(state: SolverState, notes: tuple[Array, Array | None], _: Any) -> Shot:
+            rows, (highest, last) = list(state.y.reshape(-1, n)), notes
             by_free = [rows[1 + n + parameters.index(i)] if i >= n else 0 * y for i in self.places]
-            rates = field(t0, y, theta), field(t0 + duration, rows[0], theta)
+            rates = (
+                field(t0, y, theta),
+                field(t0 + duration, rows[0], theta) if last is None else last,
+            )
             laws = jnp.zeros((0, 1 + n + len(self.places)))
             if self.laws.dependent:
                 x = jnp.concatenate([y, entries_at(member, self.places)])
@@ -94,7 +106,5 @@ class Segment:
             )
 
         schedule = Schedule(t0, t0 + duration)
-        shot: Shot = flow.watched(
-            jnp.append(y, theta), schedule, accuracy, lambda _: _Extent(n), finish
-        )
+        shot: Shot = flow.watched(jnp.append(y, theta), schedule, accuracy, _Extent, finish)
         return shot
