@@ -94,6 +94,7 @@ def boundaries(model: Model, over: Space, *, cycles: bool = False, **where: Any)
             found = _traced(problem, starts)
         # Curves that coincide in the plane can have different equilibria, and so other points.
         points = degeneracies(problem, found)
+        hopf_curves = [curve for kind, curve in found if kind == "hopf"]
         found = _distinct(problem, found)
         result = _with_points(_labelled(model, problem, found), problem, found, points)
     warn_at(
@@ -104,9 +105,9 @@ def boundaries(model: Model, over: Space, *, cycles: bool = False, **where: Any)
         "the other curves are kept.",
     )
     if cycles:
-        births = problem.values(np.reshape([point.u for point in points], (-1, problem.visible)))
         labels = list(unclashed([span.name for span in ranges], _OWN_NAMES).values())
-        more = cycle_curves(model, ranges, births, sweeper.engine, where)
+        with np.errstate(all="ignore"):
+            more = cycle_curves(model, problem, hopf_curves, points)
         result = with_curves(result, more, ranges, labels)
     return result
 
