@@ -22,6 +22,7 @@ nav:
       - papers/mahmud_mustapha_2021.md
       - papers/stephano_jung_2021.md
   - Reference:
+      - glossary.md
       - methods.md
       - api.md
       - benchmarks.md

@@ -46,7 +46,7 @@ KNOWN = {
         ("the centre", "ours", "marginal"),
     ],
 }
-CORRECTIONS = dict(zip(KNOWN, (4, 1, 5, 3, 3), strict=True))
+CORRECTIONS = dict(zip(KNOWN, (2, 1, 5, 3, 2), strict=True))
 
 
 def module(name):

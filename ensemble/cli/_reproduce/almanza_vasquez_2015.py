@@ -54,10 +54,10 @@ FIGURES = {
 
 def checks() -> Iterator[Topic]:
     yield "Three regimes along the refuge's capacity, at our values", _regimes()
-    yield "Correction: equation (3) gives the polynomial form without its stray Y", _prey()
+    yield "Equation (3), without its stray Y, gives the polynomial form", _prey()
     yield "Correction: E/D is printed for E, and s once with the opposite sign", _misprints()
     yield "Correction: A* is no centre, and coexistence is not always stable below it", _stability()
-    yield f"Correction: Lemma 3.3's extra equilibria are poles (alpha={_OVERFULL})", _poles()
+    yield f"The polynomial form's extra equilibria are poles of the model (alpha={_OVERFULL})", _poles()
 
 
 def _regimes() -> list[Check]:
@@ -143,6 +143,6 @@ def _poles() -> list[Check]:
     scaled = [p.K * one.point[0] for one in equilibria(_SCALED.replace(A=p.alpha / p.K))]
     poles = np.sort(np.roots([1, p.beta - p.alpha + p.a, p.a * p.beta]))
     return [
-        Check("X at the equilibria", ours, paper=scaled, cross_check=(0, p.K)),
+        Check("X at the equilibria", ours, cross_check=(0, p.K)),
         Check("the extra two solve z + a = 0", scaled[1:-1], cross_check=poles),
     ]

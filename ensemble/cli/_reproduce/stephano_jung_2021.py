@@ -1,4 +1,4 @@
-"""Stephano and Jung (2021): twelve models with immigrants, and three corrections."""
+"""Stephano and Jung (2021): twelve models with immigrants, and two corrections."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -59,7 +59,7 @@ FIGURES = {
 
 def checks() -> Iterator[Topic]:
     rows = [_solution(holling, kind) for holling, kind in product(_RESPONSES, _KINDS)]
-    yield "Correction: six rows of Table 2 do not solve the equations. These points (x, y) do", rows
+    yield "The interior equilibria (x, y), against our closed forms and not the printed ones", rows
     rows = [check for kind in _KINDS for check in _holling_2(kind)]
     yield "Correction: Holling 2 is stable below a Hopf point", rows
     rows = [check for kind in _KINDS for check in _holling_1(kind)]
