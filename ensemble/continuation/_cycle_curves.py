@@ -38,7 +38,7 @@ _SMALLEST, _TINY, _AWAITED = 5e-3, 2e-4, 0.08
 # the ranges. If rounding hides its test function before that, the second will do.
 _SMALL, _ARRIVED, _NEARLY_ARRIVED = 0.2, 5e-4, 0.01
 # After so many of a saddle's slowest e-foldings, a cycle's curve lies on a homoclinic one.
-_MERGED = 12.0
+_MERGED = 9.0
 # How far a homoclinic curve may move for a factor e in the period, as a share of the ranges: as a
 # rule, and at worst. Its error is half of that beside a fold, and about a tenth elsewhere.
 _DRIFT, _MOST_DRIFT = 1e-5, 1e-3
@@ -261,8 +261,11 @@ class _Tracer:
 class _HomoclinicTracer(_Tracer):
     """Its test is the period's logarithm, which is adjusted to keep the curve's drift small."""
 
-    # Most of a step's miss is the sliding of the many nodes beside the saddle, which is harmless.
-    control = _CONTROL._replace(aim=0.2, most_miss=0.6)
+    def correct(self, live: np.ndarray, step: Prediction) -> Solution:
+        """The nodes' sliding can outweigh the free values in a tangent, and hide a turn back."""
+        new = super().correct(live, step)
+        onward = self._ahead.along[-2:] @ self._frame.along[-2:] > 0 if new.converged[0] else False
+        return new._replace(gradual=new.gradual & onward)
 
     def _gradient(self, orbit: Orbit) -> np.ndarray:
         durations = np.exp(orbit.logs)
