@@ -77,10 +77,10 @@ def is_outgrown(cycle: Cycle) -> bool:
     orbit = cycle.orbit
     if orbit.count < _MOST_NODES:
         return False
-    return is_blurred(cycle) or bool((_stretch(orbit, cycle.segments.by_start) > _STRETCH**2).any())
+    return _is_blurred(cycle) or bool((_stretch(orbit, cycle.segments.by_start) > _STRETCH**2).any())
 
 
-def is_blurred(cycle: Cycle) -> bool:
+def _is_blurred(cycle: Cycle) -> bool:
     """Whether a multiplier that may matter has been lost in the errors of some segment."""
     sizes = _contractions(cycle)
     return _matters(sizes) and bool((sizes <= _SQUEEZE).any())

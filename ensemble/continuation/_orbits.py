@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from ensemble.continuation import _floquet
 from ensemble.continuation._arclength import Heading, Prediction, Solution, StepControl, follow
-from ensemble.continuation._meshing import is_blurred, is_outgrown, remeshed, through
+from ensemble.continuation._meshing import is_outgrown, remeshed, through
 from ensemble.continuation._saddles import passage
 from ensemble.continuation._shooting import Cycle, Orbit, Shooting
 
@@ -178,8 +178,7 @@ class _Walker:
             return "merges"
         taken = (orbit.metric * tangent) @ (new.orbit.z - orbit.z)
         turned = _turns(tangent[-1], onward[-1])
-        sharp = turned or not (is_blurred(here) or is_blurred(new))
-        special = _between(shooting, here, new, orbit, tangent, taken, turned) if sharp else []
+        special = _between(shooting, here, new, orbit, tangent, taken, turned)
         found.special += special
         found.points += [Point.of(cycle) for cycle in (*(one.cycle for one in special), new)]
         found.last, self._largest = new, max(self._largest, new.orbit.size)
