@@ -3,12 +3,15 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import decay, logistic, one_state, rivals
+from problems import blow_up, decay, logistic, one_state, rivals
 
 import ensemble as en
+from ensemble.kernels.field import field_of
 
 HUGE = en.grid(r=np.ones(10**5), K=np.ones(10**5), x=np.ones(10**3))
 FORCED = en.Model(lambda t, y, p: jnp.sin(t) - y, {"x": 1}, {})
+RESERVED = en.Model(lambda t, y, p: -p.lambda_ * y, {"x": 1}, {"lambda": 1})
+CAPACITY = 5.0
 
 
 def run(rate):
@@ -36,6 +39,16 @@ def run(rate):
         (run(lambda x, p: np.array([x[0]])), "jnp.array"),
         (run(lambda x, p: math.exp(x[0])), "jnp.exp for math.exp"),
         (run(lambda x, p: x if x[0] > 0 else -x), "jnp.where"),
+        (run(lambda x, p: x ^ 2), r"x\*\*2 for x\^2. See line \d+: .*x \^ 2"),
+        (run(lambda x, p: 2.0 ^ 2), "not a power"),
+        (run(lambda x, p: x(1 + x)), r"x \* \(1 \+ x\)"),
+        (run(lambda x, p: p.k(1 - x)), "each product with"),
+        (run(lambda x, p: exp(-x)), "Write jnp.exp"),  # noqa: F821
+        (run(lambda x, p: ln(x)), "Write jnp.log"),  # noqa: F821
+        (run(lambda x, p: -kk * x), "add it to params.*Did you mean 'k'"),  # noqa: F821
+        (run(lambda y, p: -x), r"x = y\[0\]"),  # noqa: F821
+        (lambda: en.simulate(one_state(lambda x, p: -e * x, e=1), t=1), r"write p\.e"),  # noqa: F821
+        (lambda: en.simulate(RESERVED, t=1), r'write p\["lambda"\]'),
         (lambda: en.simulate(decay, t=[0, 2, 1]), "out of order"),
         (lambda: en.simulate(decay, t=[1, 3], t0=2), "before t0"),
         (lambda: en.simulate(decay, t=1, rtol=0), "rtol must be"),
@@ -51,3 +64,33 @@ def run(rate):
 def test_a_mistake_names_its_cause(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_global_in_place_of_a_parameter_is_noticed():
+    with pytest.warns(RuntimeWarning, match=r"global variable CAPACITY = 5.0.*p\.CAPACITY"):
+        field_of(en.Model(_global, {"x": 1}, {"CAPACITY": 5}))
+
+
+def _global(t, y, p):
+    return CAPACITY - y
+
+
+def test_a_caret_between_integers_is_noticed():
+    def rhs(t, y, p):
+        return y * (1 - y / (10 ^ 3))
+
+    with pytest.warns(RuntimeWarning, match=r"10 \^ 3, which is not a power"):
+        field_of(en.Model(rhs, {"x": 1}, {}))
+
+
+def test_a_parameter_may_be_named_lambda():
+    model = en.Model(lambda t, y, p: -p["lambda"] * y, {"x": 1}, {"lambda": 1})
+    result = en.simulate(model, en.grid({"lambda": [1, 2]}), t=1)
+    np.testing.assert_allclose(result.trajectory[:, 0], np.exp([-1, -2]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_the_warning_of_a_failed_run_names_its_status(stored, tmp_path):
+    over, store = en.grid(x=[0.1, 1], a=[-1, 0.25, 1]), tmp_path / "runs.zarr" if stored else None
+    with pytest.warns(RuntimeWarning, match="status DIVERGED: the solution blew up"):
+        en.simulate(blow_up, over, t=[0, 0.5, 1, 2], store=store)

@@ -14,6 +14,7 @@ from ensemble.compiler import Traced, cache
 from ensemble.compiler.bounds import stray_index
 from ensemble.compiler.notices import warn
 from ensemble.compiler.snapshot import snapshot
+from ensemble.kernels import mistakes
 from ensemble.model import Equations, Model, Parameters
 
 # Two draws of a coin agree half the time, so a function that could draw is traced many times.
@@ -60,6 +61,8 @@ def _check(traced: Traced, function: Callable[..., Any], what: str) -> None:
         if stray.certain:
             raise ValueError(message)
         warn(message)
+    for message in mistakes.powers_of_integers(getattr(function, "written", function), what):
+        warn(message)
     if _varies(traced, function, what):
         raise ValueError(
             f"{what} gives other equations each time it is called, as it does if it draws random "
@@ -93,14 +96,23 @@ def _traced(function: Callable[..., Any], what: str, *shapes: Any) -> Traced:
             raise ValueError(
                 f"{what} does not unpack one value for each state: {error}."
             ) from error
+        if what and (clearer := mistakes.explained(error, what)):
+            raise clearer from error
         raise
 
 
 def flat(model: Model, function: Equations, what: str, length: int) -> Equations:
     """Turn `function(t, y, p)` into one of a flat parameter vector, giving `length` floats."""
+    for message in mistakes.shadowed_parameters(function, what, model):
+        warn(message)
 
     def call(t: Any, y: Any, theta: Any) -> Any:
-        out = function(t, y, _parameters(model, theta))
+        try:
+            out = function(t, y, _parameters(model, theta))
+        except (NameError, ValueError) as error:  # These need the model's names to explain.
+            if clearer := mistakes.explained(error, what, model):
+                raise clearer from error
+            raise
         if out is None or isinstance(out, dict):
             raise TypeError(f"{what} must return an array, a list or a tuple, not {out!r:.40}.")
         parts = [

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 from tqdm.auto import tqdm
 
+from ensemble.codes import Status
 from ensemble.compiler.engine import named
 from ensemble.compiler.notices import warn
 from ensemble.runner import limits
@@ -24,6 +25,16 @@ from ensemble.runner.tiling import Tiling, tiled
 from ensemble.runner.where import Where, checked_where
 from ensemble.runner.work import Report, Work
 from ensemble.space import Space
+
+_CAUSES = {
+    Status.MAX_STEPS: "it ran out of steps, so raise max_steps",
+    Status.DIVERGED: "the solution blew up",
+    Status.NOT_FINITE: "the equations gave NaN or met a singularity",
+    Status.NEGATIVE: "a state was driven below zero, which needs nonnegative=False",
+    Status.DERIVATIVE_NOT_FINITE: "the outcome has no derivative there",
+    Status.SEARCH_FAILED: "the search for equilibria gave no verdict",
+    Status.EVENTS_PILED_UP: "events or switches came ever faster, or left the motion undefined",
+}
 
 
 @dataclass
@@ -58,7 +69,7 @@ def run(job: Job, space: Space, **keywords: Any) -> xr.Dataset:
             _sweep(work, where, job.analysis, failures.add, store)
             result = store.result()
     if failures.count:
-        _warn_of_failures(job, space, failures)
+        _warn_of_failures(job, space, failures, result)
     return result
 
 
@@ -192,10 +203,22 @@ def _bar(title: str, cells: int, done: int, progress: bool | None) -> Any:
     )
 
 
-def _warn_of_failures(job: Job, space: Space, failures: _Failures) -> None:
+def _warn_of_failures(job: Job, space: Space, failures: _Failures, result: xr.Dataset) -> None:
     first = space._columns(np.array([failures.first]))
     values = ", ".join(f"{name}={np.array2string(v[0], precision=10)}" for name, v in first.items())
     warn(
         f"{job.analysis}: {failures.count:,} of {space.size:,} cells "
-        f"failed (first: {values or 'the values of the model'}). {job.advice}"
+        f"failed (first: {values or 'the values of the model'}). "
+        f"{_cause(job, result, int(failures.first))}{job.advice}"
     )
+
+
+def _cause(job: Job, result: xr.Dataset, cell: int) -> str:
+    """The status of one cell, in words. Only that cell is read, since a store may be huge."""
+    if "status" not in job.variables or "status" not in result:
+        return ""
+    status = result["status"]
+    swept = status.shape[: status.ndim - len(job.variables["status"].dims)]
+    codes = status[np.unravel_index(cell, swept)].values
+    causes = [f"{code.name}: {words}" for code, words in _CAUSES.items() if (codes == code).any()]
+    return f"That one has status {'; and '.join(causes)}. " if causes else ""
