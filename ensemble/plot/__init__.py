@@ -1,7 +1,9 @@
 """Figures of results.
 
 Each function takes `ax=`, returns the Axes and changes no global Matplotlib setting.
-Legends sit outside the data and inside the figure, so a plain `savefig` shows them whole.
+Legends sit outside the data and inside the figure, so a plain `savefig` shows them whole, even
+after a resize. That figure's `savefig` embeds TrueType fonts in PDF and PostScript files.
+Valid mathematics between dollar signs is typeset, and any other text is shown as typed.
 """
 
 from ensemble.plot._basins import basins

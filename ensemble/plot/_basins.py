@@ -100,13 +100,13 @@ def basins(
     canvas = sweep.canvas(ax, strip=sweep.y is None)
     axes = [axis for axis in (sweep.x, sweep.y) if axis]
     canvas.label(*(f"starting {axis.label}" for axis in axes))
-    entries = draw_categories(canvas.ax, sweep, seen, categories)
+    entries, thin = draw_categories(canvas.ax, sweep, seen, categories)
     states = [name.replace("/", "_") for name in state_names(_own(result, "average"))]
     if marks and sorted(states) == sorted(axis.name for axis in axes):
         order = [states.index(axis.name) for axis in axes]
         attractors = result.sel({share.dims[0]: present[shown]})
         _mark(canvas.ax, _Mark.all_of(attractors, order))
-    canvas.legend(entries, title=seen.title(), below=sweep.y is None)
+    canvas.legend(entries, title=seen.title(thin), below=sweep.y is None)
     return canvas.ax
 
 

@@ -15,6 +15,7 @@ from ensemble.plot import _palette as palette
 _OFFSETS = np.outer([15, 24, 36, 50], 1j * np.exp(2j * np.pi * np.arange(12) / 12)).ravel()
 _CLEARANCE = 4  # In points: half a mark, and a little more.
 _CURVE_COST = 20  # A label would rather move this many points than cover a curve.
+_SPACING = 3  # In points, along a curve: no label fits between two samples.
 
 
 class Callouts(Artist):
@@ -33,7 +34,8 @@ class Callouts(Artist):
     ) -> None:
         super().__init__()
         self.set_in_layout(False)
-        self._ax, self._vertices = ax, np.hstack([np.empty((2, 0)), *curves]).T
+        gap = np.full((2, 1), np.nan)
+        self._ax, self._vertices = ax, np.hstack([gap, *(np.hstack([c, gap]) for c in curves)]).T
         leader = {"arrowstyle": "-", "linewidth": 0.6, "shrinkA": 0, "shrinkB": 3.5}
         self._labels = [
             ax.annotate(
@@ -56,7 +58,8 @@ class Callouts(Artist):
     def draw(self, renderer: Any) -> None:
         pixel, to_pixels = renderer.points_to_pixels(1.0), self._ax.transData.transform
         marks = to_pixels([label.xy for label in self._labels]) / pixel
-        vertices, frame = to_pixels(self._vertices) / pixel, self._ax.bbox.get_points() / pixel
+        frame = self._ax.bbox.get_points() / pixel
+        vertices = _filled(to_pixels(self._vertices) / pixel, frame)
         offsets = np.column_stack([_OFFSETS.real, _OFFSETS.imag])
         taken, sizes = marks, np.full(marks.shape, float(_CLEARANCE))
         for label, mark in zip(self._labels, marks, strict=True):
@@ -74,3 +77,13 @@ class Callouts(Artist):
             if free[best]:
                 label.xyann = tuple(offsets[best])
                 taken, sizes = np.vstack([taken, centres[best]]), np.vstack([sizes, half])
+
+
+def _filled(vertices: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    """Points all along a curve's segments, since a straight branch has few vertices."""
+    start, step = vertices[:-1], np.diff(vertices, axis=0)
+    lengths = np.minimum(np.nan_to_num(np.hypot(*step.T)), np.ptp(frame, axis=0).sum())
+    counts = np.ceil(lengths / _SPACING).astype(int)
+    segment = np.repeat(np.arange(len(counts)), counts)
+    share = (np.arange(len(segment)) - (counts.cumsum() - counts)[segment]) / counts[segment]
+    return start[segment] + share[:, None] * step[segment]

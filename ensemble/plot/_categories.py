@@ -18,6 +18,11 @@ from ensemble.plot._survey import Survey
 from ensemble.plot._sweep import Sweep
 
 _HATCH: dict[str, Any] = {"facecolor": "none", "edgecolor": INK, "linewidth": 0}
+_HATCH_WIDTH = 0.35  # points: a hairline, so that the colour beneath still reads
+_DOTS = 600  # along a side of the picture in which a category's size is judged
+_THINNEST = 3  # of those dots: one point, on a map as wide as a journal's column
+_FEWEST = 15  # dots: a smaller speck is not noticed
+_TINT = 0.01  # of the map: a category that covers more shows, however finely it is scattered
 _BOXES_PER_PATH = 10_000  # Agg refuses a path that crosses too many pixels
 
 
@@ -38,7 +43,7 @@ class Marking:
     """What is drawn over the colours: a `hatch` on cells, and an open `marker` on members."""
 
     label: str
-    hatch: str = "////"
+    hatch: str = "///"
     marker: str = "o"
 
 
@@ -53,8 +58,8 @@ def as_codes(values: NDArray[Any]) -> NDArray[np.int16]:
 
 def draw_categories(
     ax: Axes, sweep: Sweep, seen: Survey, categories: Mapping[int, Category]
-) -> list[Entry]:
-    """Paint each code in its colour; return legend entries for those that occur."""
+) -> tuple[list[Entry], str | None]:
+    """Paint each code; return legend entries for those that show, and a note on the others."""
     codes = seen.values
     index = np.full(codes.shape, -1, dtype=np.int16)
     shown: list[Category] = []
@@ -67,7 +72,30 @@ def draw_categories(
         shown.append(_UNKNOWN)
     colours = ListedColormap([category.colour for category in shown])
     sweep.paint(ax, index, cmap=colours, vmin=-0.5, vmax=len(shown) - 0.5)
-    return [category.entry for category in shown]
+    # Members are drawn as marks, and `survey` has widened what is thin on a thinned map.
+    if sweep.scattered or sweep.thinned:
+        return [category.entry for category in shown], None
+    picture = _picture(sweep, index)
+    visible = {category: _is_visible(picture == i) for i, category in enumerate(shown)}
+    thin = "; ".join(c.label.partition(" (")[0] for c in shown if not visible[c])
+    return [c.entry for c in shown if visible[c]], f"Too thin to see: {thin}" if thin else None
+
+
+def _picture(sweep: Sweep, cells: NDArray[np.int16]) -> NDArray[np.int16]:
+    """The cells under a square lattice of dots on the page."""
+    under = []
+    for edges, axis in zip(sweep.edges, (sweep.x, sweep.y), strict=True):
+        page = np.log(edges) if axis and axis.log else edges
+        dots = page[0] + np.ptp(page) * (np.arange(_DOTS) + 0.5) / _DOTS
+        under.append(np.searchsorted(page[1:-1], dots))
+    return np.atleast_2d(cells)[np.ix_(under[1], under[0])]
+
+
+def _is_visible(where: NDArray[np.bool_]) -> bool:
+    if where.mean() >= _TINT:
+        return True
+    blocks = np.lib.stride_tricks.sliding_window_view(where, (_THINNEST, _THINNEST))
+    return bool(where.sum() >= _FEWEST and blocks.all((2, 3)).any())
 
 
 def draw_marking(ax: Axes, sweep: Sweep, where: NDArray[np.bool_], marking: Marking) -> list[Entry]:
@@ -88,7 +116,7 @@ def draw_marking(ax: Axes, sweep: Sweep, where: NDArray[np.bool_], marking: Mark
         )
         symbol = Line2D([], [], marker=marking.marker, linestyle="", color=INK, fillstyle="none")
         return [(symbol, marking.label)]
-    style: dict[str, Any] = _HATCH | {"hatch": marking.hatch}
+    style: dict[str, Any] = _HATCH | {"hatch": marking.hatch, "hatch_linewidth": _HATCH_WIDTH}
     boxes = _boxes(np.atleast_2d(where), *sweep.edges)
     for start in range(0, len(boxes), _BOXES_PER_PATH):
         path = Path.make_compound_path_from_polys(boxes[start : start + _BOXES_PER_PATH])

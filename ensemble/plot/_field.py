@@ -78,8 +78,8 @@ def field(
     if categories := _codes(quantity, sweep):
         seen = survey(sweep, quantity, lambda read: as_codes(read(quantity)))
         canvas = sweep.canvas(ax, strip=sweep.y is None)
-        entries = draw_categories(canvas.ax, sweep, seen, categories)
-        canvas.legend(entries, title=seen.title(label), below=sweep.y is None)
+        entries, thin = draw_categories(canvas.ax, sweep, seen, categories)
+        canvas.legend(entries, title=seen.title(label, thin), below=sweep.y is None)
         return canvas.ax
 
     seen = survey(sweep, quantity, partial(_values, quantity), partial(_gap_numbers, log=log))

@@ -65,6 +65,9 @@ def regimes(
     other way (members: a diamond). Small dots mark unproved cells, which may lack an equilibrium,
     and the legend counts them. On a fine map one dot stands for all those near it.
 
+    A regime that is nowhere 1/200 of the map across, and covers under 1% of it, gets a note in
+    place of a swatch in the legend.
+
     A side of more than 2,000 cells is thinned, so a stored map need not fit in memory. Up to two
     billion cells are all read, in blocks: a region too thin to see is drawn wider, and the legend
     says so. Unfinished cells of a store are drawn as "Not computed".
@@ -102,7 +105,7 @@ def regimes(
     seen = survey(sweep, verdict, scheme.codes, urgent=scheme.failed)
 
     canvas = sweep.canvas(ax, strip=sweep.y is None)
-    entries = draw_categories(canvas.ax, sweep, seen, scheme.categories())
+    entries, thin = draw_categories(canvas.ax, sweep, seen, scheme.categories())
     entries += draw_marking(canvas.ax, sweep, scheme.hatched(sweep.read), scheme.hatching)
     if isinstance(scheme, _Equilibria) and scheme.singular is not None:
         also = survey(sweep, verdict, scheme.also_singular, urgent=True)
@@ -111,7 +114,7 @@ def regimes(
     if not long_run and (complete := optional_variable(result, "complete")) is not None:
         entries += draw_unproved(canvas.ax, sweep, verdict, complete)
     entries += draw_curves(canvas.ax, curves) if curves else []
-    canvas.legend(entries, title=seen.title(scheme.title), below=sweep.y is None)
+    canvas.legend(entries, title=seen.title(scheme.title, thin), below=sweep.y is None)
     return canvas.ax
 
 

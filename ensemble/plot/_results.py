@@ -46,6 +46,19 @@ def choose_states(names: Sequence[str], states: str | Sequence[str]) -> list[str
     return chosen
 
 
+def runs_in(result: xr.Dataset) -> xr.DataArray:
+    """The trajectories of a simulation, if there is something of them to draw."""
+    data = variable_of(result, "trajectory", "simulate")
+    if "t" not in data.dims:
+        raise ValueError(
+            "The result holds final states only, because t was one number. Simulate with an "
+            "array of times, such as t=np.linspace(0, 100, 1001), or use en.plot.field."
+        )
+    if data.size == 0:
+        raise ValueError("The result is empty. Check the .sel or .isel that produced it.")
+    return data
+
+
 @dataclass(frozen=True)
 class Orbits:
     """The members of a simulation that get drawn."""
@@ -59,14 +72,7 @@ class Orbits:
     @classmethod
     def of(cls, result: xr.Dataset, states: Sequence[str], limit: int) -> "Orbits":
         """Load at most `limit` members."""
-        data = variable_of(result, "trajectory", "simulate")
-        if "t" not in data.dims:
-            raise ValueError(
-                "The result holds final states only, because t was one number. Simulate with an "
-                "array of times, such as t=np.linspace(0, 100, 1001), or use en.plot.field."
-            )
-        if data.size == 0:
-            raise ValueError("The result is empty. Check the .sel or .isel that produced it.")
+        data = runs_in(result)
         if limit < 1:
             raise ValueError(f"max_members is {limit}, so nothing would be drawn. Use 1 or more.")
         if "state" not in data.dims:
@@ -83,7 +89,7 @@ class Orbits:
         failed = unfinished = 0
         stopped = np.zeros(len(picks), bool)
         if "status" in result:
-            codes = [result["status"].isel(pick).values for pick in picks]
+            codes = [result["status"].isel(pick, missing_dims="ignore").values for pick in picks]
             stopped[:] = [(code == Status.STOPPED).any() for code in codes]
             failed = sum(bool((code > Status.OK).any()) for code in codes) - int(stopped.sum())
             # A store that is still being filled holds -1 or NaN.

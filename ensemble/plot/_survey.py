@@ -29,8 +29,8 @@ class Survey:
     found: NDArray[Any]
     note: str | None = None
 
-    def title(self, title: str | None = None) -> str | None:
-        return "\n".join(filter(None, [title, self.note])) or None
+    def title(self, *lines: str | None) -> str | None:
+        return "\n".join(filter(None, [*lines, self.note])) or None
 
 
 def survey(

@@ -1,6 +1,7 @@
 """States against time."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -10,29 +11,47 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.lines import Line2D
 
+from ensemble.plot._bands import Bands, members_of
 from ensemble.plot._canvas import Canvas, Entry
 from ensemble.plot._palette import DASHES, SERIES
-from ensemble.plot._results import Orbits, choose_states, state_names, variable_of
+from ensemble.plot._results import Orbits, choose_states, runs_in, state_names
 from ensemble.plot._sweep import Axis
+
+
+class _Default(int):
+    """A number that the caller did not choose."""
+
+
+_MOST_LINES = _Default(50)
+_MOST_ALIKE = 20  # More lines of one colour than this cannot be told apart.
+_MOST_NAMED = 4  # states, on the vertical axis
 
 
 def trajectories(
     result: xr.Dataset,
     *,
     states: str | Sequence[str] | None = None,
-    max_members: int = 50,
+    bands: bool | None = None,
+    max_members: int = _MOST_LINES,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw states against time, for one member or many.
+    """Draw states against time: a line for each member, or an ensemble's median and bands.
 
-    Each state has its colour. With one state and one swept name, the colour shows the swept
-    value instead.
+    Each state has its colour. With lines of one state over one swept name, the colour shows the
+    swept value instead.
+
+    The bands hold the middle 50% and 95% of the members at each time, over every dimension but
+    `t` and `state`; so the median need not be any member's path. Members with no value at a time,
+    because they failed or were stopped, are left out there. The median is then dotted, and the
+    legend counts them. Beyond 67 million values of a state, 1,000 random members are used.
 
     Args:
         result: From `simulate`, with an array of times.
         states: The states to show; by default all.
-        max_members: A larger ensemble is thinned to this many, by a random choice that is the
-            same on every call, and the legend says so.
+        bands: Whether to draw bands. By default they replace more than 20 lines of one colour,
+            or more than 50 coloured by value, unless `max_members` is given.
+        max_members: The most members to draw as lines. A larger ensemble is thinned to this
+            many, by a random choice that is the same on every call, and the legend says so.
         ax: Where to draw; by default a new figure.
 
     Example:
@@ -40,45 +59,76 @@ def trajectories(
         >>> model = en.Model(lambda t, y, p: p.r * y * (1 - y), {"fish": 0.1}, {"r": 1.0})
         >>> runs = en.simulate(model, en.sample(256, r=(0.5, 2)), t=np.linspace(0, 10, 101))
         >>> en.plot.trajectories(runs).get_legend().get_title().get_text()
+        'Median of 256 members'
+        >>> en.plot.trajectories(runs, bands=False).get_legend().get_title().get_text()
         '50 of 256 members'
     """
-    names = state_names(variable_of(result, "trajectory", "simulate"))
+    if bands not in (None, True, False):
+        raise ValueError(f"bands must be True, False or None, not {bands!r:.60}.")
+    data = runs_in(result)
+    names = state_names(data)
     chosen = names if states is None else choose_states(names, states)
-    orbits = Orbits.of(result, chosen, max_members)
-    swept = [
-        values
-        for name, values in orbits.data.coords.items()
-        if values.dims == ("orbit",) and name != "member" and values.dtype.kind in "biuf"
-    ]
+    swept = _swept_names(data)
+    by_value = len(chosen) == len(swept) == 1 and data[swept[0]].size == members_of(data)
+    if bands is None:
+        crowded = members_of(data) > (_MOST_LINES if by_value else _MOST_ALIKE)
+        bands = crowded and max_members is _MOST_LINES
+    runs = Bands.of(result, data, chosen) if bands else Orbits.of(result, chosen, max_members)
 
     canvas = Canvas(ax)
-    canvas.label("time (t)", chosen[0] if len(chosen) == 1 else "state value")
+    canvas.label("time (t)", _listed(chosen))
     canvas.ax.margins(x=0)
-    if len(chosen) == 1 and len(swept) == 1:
-        entries = _draw_by_value(canvas, orbits, Axis.of(swept[0], scattered=True), chosen[0])
-        canvas.legend(entries, title=orbits.note, below=True)
+    if isinstance(runs, Orbits) and by_value and runs.data[swept[0]].dims == ("orbit",):
+        axis = Axis.of(runs.data[swept[0]], scattered=True)
+        canvas.legend(_draw_by_value(canvas, runs, axis, chosen[0]), title=runs.note, below=True)
     else:
         # A state keeps its colour whichever others are shown.
-        entries = [_draw_state(canvas.ax, orbits, name, names.index(name)) for name in chosen]
-        canvas.legend(entries, title=orbits.note)
+        entries = [_draw_state(canvas.ax, runs, name, names.index(name)) for name in chosen]
+        canvas.legend(entries + (runs.entries if isinstance(runs, Bands) else []), title=runs.note)
     return canvas.ax
 
 
-def _draw_state(ax: Axes, orbits: Orbits, name: str, number: int) -> Entry:
+def _swept_names(data: xr.DataArray) -> list[Hashable]:
+    """The numbers that differ between members, other than those that only count them."""
+    return [
+        name
+        for name, values in data.coords.items()
+        if name not in ("member", "replicate")
+        and values.dtype.kind in "biuf"
+        and values.ndim == 1
+        and values.size > 1
+        and values.dims[0] in data.dims
+        and values.dims[0] not in ("t", "state")
+    ]
+
+
+def _listed(states: Sequence[str]) -> str:
+    if len(states) <= _MOST_NAMED:
+        return ", ".join(states)
+    return f"{states[0]}, {states[1]} and {len(states) - 2} other states"
+
+
+def _draw_state(ax: Axes, runs: Orbits | Bands, name: str, number: int) -> Entry:
     lap, place = divmod(number, len(SERIES))
-    colour, dashes = SERIES[place], DASHES[lap % len(DASHES)]
+    style: dict[str, Any] = {"color": SERIES[place], "linestyle": DASHES[lap % len(DASHES)]}
+    line = (
+        runs.draw(ax, name, **style) if isinstance(runs, Bands) else _lines(ax, runs, name, style)
+    )
+    line.set_label(name.replace("$", r"\$"))  # for a legend that the user rebuilds
+    return Line2D([], [], **style), name
+
+
+def _lines(ax: Axes, orbits: Orbits, name: str, style: dict[str, Any]) -> Line2D:
     t, values = orbits.data["t"].values, orbits.data.sel(state=name).values
     lines = ax.plot(
         t,
         values.T,
-        color=colour,
-        linestyle=dashes,
+        **style,
         marker="o" if t.size == 1 else "",
         linewidth=1.5 if len(values) == 1 else 0.9,
         alpha=float(np.clip(2 / np.sqrt(len(values)), 0.1, 1)),
     )
-    lines[0].set_label(name.replace("$", r"\$"))  # for a legend that the user rebuilds
-    return Line2D([], [], color=colour, linestyle=dashes), name
+    return lines[0]
 
 
 def _draw_by_value(canvas: Canvas, orbits: Orbits, swept: Axis, name: str) -> list[Entry]:
