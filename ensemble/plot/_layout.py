@@ -22,7 +22,13 @@ _LEGEND_CHARACTERS = 44
 _ONE_COLUMN = 5.0  # inches: a narrower figure has no room for a legend at its side
 _SMALLER_TYPE = (7.0, 6.0)  # points: journals take nothing smaller
 _MOST_BELOW = 0.35  # of the Axes' height: a taller legend is set in smaller type
-_COMPACT = {"labelspacing": 0.25, "handlelength": 1.8, "handletextpad": 0.5, "borderpad": 0.1}
+_COMPACT = {
+    "labelspacing": 0.25,
+    "handlelength": 1.8,
+    "handletextpad": 0.5,
+    "borderpad": 0.1,
+    "markerscale": 0.65,
+}
 
 
 @dataclass
