@@ -35,6 +35,7 @@ if os.path.isfile(os.path.join(__path__[0], "models")):
 
 if TYPE_CHECKING:
     from ensemble import events, models, outcomes, plot
+    from ensemble.algebra.analysis import conditions
     from ensemble.codes import Behaviour, Regime, Status
     from ensemble.continuation import bifurcations, boundaries, cycles
     from ensemble.fitting import fit
@@ -58,6 +59,7 @@ _HOMES = {
     "basins": "multistability",
     "bifurcations": "continuation",
     "boundaries": "continuation",
+    "conditions": "algebra.analysis",
     "cycles": "continuation",
     "equilibria": "sweep",
     "evaluate": "gradients",
@@ -82,6 +84,7 @@ __all__ = [
     "basins",
     "bifurcations",
     "boundaries",
+    "conditions",
     "cycles",
     "equilibria",
     "evaluate",

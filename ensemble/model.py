@@ -273,6 +273,23 @@ class Model:
         p = Parameters({name: jnp.asarray(value) for name, value in self.params.items()})
         return jnp.asarray(self.rhs(t, jnp.asarray(y, float), p), float).reshape(len(self.states))
 
+    def to_latex(self) -> str:
+        r"""Return the equations as an `aligned` environment, with nothing multiplied out.
+
+        >>> print(Model(lambda t, y, p: -p.mu1 * y, {"x": 1}, {"mu1": 2}).to_latex())
+        \begin{aligned}
+        \frac{dx}{dt} &= -\mu_{1} x
+        \end{aligned}
+        """
+        from ensemble.algebra.equations import to_latex  # A later layer, so only on request.
+
+        return to_latex(self)
+
+    def _repr_latex_(self) -> str | None:
+        from ensemble.algebra.equations import display
+
+        return display(self)
+
     def __reduce__(self) -> tuple[Any, ...]:
         # Read-only mappings cannot be pickled, and workers of a cluster need the model.
         given = {item.name: getattr(self, item.name) for item in fields(self)}

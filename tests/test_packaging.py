@@ -21,7 +21,7 @@ LAYERS = [
     {"outcomes"},
     {"runner"},
     {"gradients", "longrun", "simulation", "sweep"},
-    {"continuation", "fitting", "multistability", "variance"},
+    {"algebra", "continuation", "fitting", "multistability", "variance"},
     {"plot"},
     {"cli", "__main__"},
 ]
@@ -57,6 +57,8 @@ def layer(name):
 
 def may_import(importer, imported):
     if imported in (importer, "__version__"):
+        return True
+    if (importer, imported) == ("model", "algebra"):  # inside the methods that typeset it
         return True
     if importer == "models":
         return imported == "model"

@@ -20,6 +20,7 @@ from ensemble.cli import (
     _basins,
     _bifurcations,
     _boundaries,
+    _conditions,
     _cycles,
     _fit,
     _info,
@@ -36,6 +37,7 @@ __all__ = ["main"]
 _SUBCOMMANDS = (
     _models,
     _map,
+    _conditions,
     _simulate,
     _attractors,
     _basins,

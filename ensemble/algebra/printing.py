@@ -1,0 +1,43 @@
+"""Formulas as text and as LaTeX, with positive terms first and a star on a state at rest."""
+
+from collections.abc import Collection
+
+import sympy as sp
+from sympy.printing.latex import LatexPrinter
+from sympy.printing.printer import Printer
+from sympy.printing.str import StrPrinter
+
+from ensemble.algebra import names
+
+
+class _PositiveFirst(Printer):
+    def _as_ordered_terms(self, expr: sp.Expr, order: str | None = None) -> list[sp.Expr]:
+        terms = expr.as_ordered_terms()
+        first = next((term for term in terms if not term.could_extract_minus_sign()), terms[0])
+        return [first, *(term for term in terms if term is not first)]
+
+
+class _Text(_PositiveFirst, StrPrinter):
+    def _print_Relational(self, expr: sp.Basic) -> str:
+        operator = "=" if expr.rel_op == "==" else expr.rel_op
+        return f"{self._print(expr.lhs)} {operator} {self._print(expr.rhs)}"
+
+    def _print_Or(self, expr: sp.Basic) -> str:
+        return f"({' or '.join(map(self._print, expr.args))})"
+
+
+class _Latex(_PositiveFirst, LatexPrinter):
+    def _print_Pow(self, expr: sp.Expr) -> str:
+        if expr.base.is_Symbol and expr.exp.is_Integer and expr.exp > 0:
+            base = self._print(expr.base)
+            return f"{{{base}}}^{{{expr.exp}}}" if "^" in base else f"{base}^{{{expr.exp}}}"
+        return super()._print_Pow(expr)
+
+
+def as_text(expr: sp.Basic) -> str:
+    return _Text().doprint(expr)
+
+
+def as_latex(expr: sp.Basic, starred: Collection[str] = ()) -> str:
+    spelt = {s: names.symbol(s.name) + "^{*}" * (s.name in starred) for s in expr.free_symbols}
+    return _Latex({"symbol_names": spelt, "ln_notation": True}).doprint(expr)
