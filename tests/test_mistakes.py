@@ -62,7 +62,7 @@ def run(rate):
     ],
 )
 def test_a_mistake_names_its_cause(call, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+    with pytest.raises((ValueError, TypeError, NameError), match=message):
         call()
 
 

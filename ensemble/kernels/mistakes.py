@@ -36,7 +36,7 @@ def explained(error: Exception, what: str, model: Model | None = None) -> Except
     text, where = str(error), _place(error)
     if isinstance(error, NameError) and error.name:
         fix = _undefined(error.name, model)
-        return ValueError(f"{what} uses {error.name!r}, which is not defined. {fix}{where}")
+        return NameError(f"{what} uses {error.name!r}, which is not defined. {fix}{where}")
     if isinstance(error, TypeError) and _XOR.search(text):
         return TypeError(f"{what} {_POWER}{where}")
     if isinstance(error, TypeError) and _CALLED.search(text):
