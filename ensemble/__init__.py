@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     from ensemble.simulation import simulate
     from ensemble.space import grid, sample, table
     from ensemble.sweep import equilibria, stability_map
+    from ensemble.correlation import prcc
     from ensemble.variance import sobol
 
 _HOMES = {
@@ -69,6 +70,7 @@ _HOMES = {
     "sensitivity": "gradients",
     "simulate": "simulation",
     "sobol": "variance",
+    "prcc": "correlation",
     "stability_map": "sweep",
     "table": "space",
 }
@@ -98,6 +100,7 @@ __all__ = [
     "sensitivity",
     "simulate",
     "sobol",
+    "prcc",
     "stability_map",
     "table",
 ]

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 _SOLVER = _options._SOLVER_OPTIONS
 _TIMED = ("t", "state", *_SOLVER)
 _CYCLE = ("forcing_period", "rtol", "atol", "solver", "max_steps", "max_step")
+_OVER_RANGES = {"prcc": ("prcc",), "sobol": ("first_order", "total_order")}
+_SAMPLES = 1024
 _TAKES = {
     "equilibrium": ("state", "present"),
     "leading_real": ("present",),
@@ -34,7 +36,7 @@ def register(commands: _options.Commands) -> None:
         commands,
         "sensitivity",
         run,
-        "differentiate an outcome by parameters or starting values",
+        "find which parameters or starting values an outcome depends on",
         "stage_refuge --outcome equilibrium --state x3 --plot bars.png",
     )
     _options.add_model(parser)
@@ -46,6 +48,19 @@ def register(commands: _options.Commands) -> None:
         metavar="NAME,...",
         help="what to differentiate by (repeatable; default: every parameter)",
     )
+    group = parser.add_argument_group("over whole ranges, instead of derivatives")
+    group.add_argument(
+        "--method", choices=list(_OVER_RANGES), help="partial rank correlations, or Sobol indices"
+    )
+    group.add_argument(
+        "--range",
+        action="append",
+        type=_options._named(_options._span),
+        metavar="NAME=LO:HI",
+        help="a parameter or starting value to vary, and its range (repeatable)",
+    )
+    group.add_argument("--samples", type=int, metavar="N", help="sample size (default: 1024)")
+    group.add_argument("--seed", type=int, metavar="N", help="fixes the sample (default: 0)")
     group = parser.add_argument_group("outcome")
     group.add_argument(
         "--outcome",
@@ -77,12 +92,16 @@ def register(commands: _options.Commands) -> None:
 
 def run(args: argparse.Namespace) -> None:
     _outputs.check_outputs(args)
+    _check_method(args)
     options = _outcome_options(args)
     model = _inputs.model_from(args)
     space = _inputs.space_from(args, model)
     outcome = getattr(en.outcomes, args.outcome)(model, **options)
     if args.plot:
         _check_plot(args, outcome, space)
+    if args.method:
+        _run_over_ranges(args, outcome)
+        return
     result = en.sensitivity(outcome, space, args.wrt, **_options.runner_options(args))
     _outputs.save_outputs(args, result, plot="sensitivity")
     if args.quiet:
@@ -90,10 +109,42 @@ def run(args: argparse.Namespace) -> None:
     if space is not None or result["status"] != en.Status.OK:
         print(_tabular.shares(result["status"], "cell"))
     if space is None:
-        last = result.isel(t=-1) if "t" in result.dims else result
-        states = last["state"].values.tolist() if "state" in last.dims else []
-        for one in [last.sel(state=state) for state in states] or [last]:
+        for one in _last_of_each_state(result):
             print(_table(one))
+
+
+def _check_method(args: argparse.Namespace) -> None:
+    if not args.method:
+        for name in _options.given(args, ("range", "samples", "seed")):
+            raise ValueError(f"--{name} needs --method prcc or --method sobol.")
+        return
+    if args.sweep or args.table or args.wrt:
+        raise ValueError(
+            f"--method {args.method} draws its own sample. "
+            "Replace --sweep, --table and --wrt with --range NAME=LO:HI."
+        )
+    if not args.range:
+        raise ValueError(f"--method {args.method} needs at least one --range NAME=LO:HI.")
+    if args.along and args.along[0] in dict(args.range):
+        raise ValueError(f"--along varies {args.along[0]!r}, so drop it from --range.")
+
+
+def _run_over_ranges(args: argparse.Namespace, outcome: en.Outcome) -> None:
+    ranges = _options.by_name(args.range, "--range")
+    _inputs._check_not_fixed(args, outcome.model, ranges)
+    n = _SAMPLES if args.samples is None else args.samples
+    options = _options.given(args, ["seed"]) | _options.runner_options(args)
+    result = getattr(en, args.method)(outcome, n, ranges, **options)
+    _outputs.save_outputs(args, result, plot="sensitivity")
+    for one in [] if args.quiet else _last_of_each_state(result):
+        for variable in _OVER_RANGES[args.method]:
+            print(_intervals(one, variable))
+
+
+def _last_of_each_state(result: Dataset) -> list[Dataset]:
+    last = result.isel(t=-1) if "t" in result.dims else result
+    states = last["state"].values.tolist() if "state" in last.dims else []
+    return [last.sel(state=state) for state in states] or [last]
 
 
 def _names(text: str) -> list[str]:
@@ -163,11 +214,27 @@ def _check_plot(args: argparse.Namespace, outcome: Any, space: Any) -> None:
         raise ValueError("--plot maps the derivative by one name. Give --wrt just one.")
 
 
+def _title(result: Dataset, variable: str) -> str:
+    title = str(result[variable].attrs["long_name"])
+    title += f" of {result['state'].item()}" if "state" in result.coords else ""
+    return title + (f" at t = {result['t'].item():g}" if "t" in result.coords else "")
+
+
+def _intervals(result: Dataset, variable: str) -> str:
+    """An index for each name, with its interval, by falling size."""
+    names = "wrt", variable, f"{variable}_low", f"{variable}_high"
+    rows = sorted(
+        zip(*(result[name].values.tolist() for name in names), strict=True),
+        key=lambda row: -abs(row[1]) if math.isfinite(row[1]) else 1,
+    )
+    width = max(len(row[0]) for row in rows)
+    lines = [f"  {name:<{width}}{x:>9.3f}  ({lo:.3f} to {hi:.3f})" for name, x, lo, hi in rows]
+    return "\n".join([f"{_title(result, variable)}, with 95% intervals", *lines])
+
+
 def _table(result: Dataset) -> str:
     """One value and its derivatives, by falling size of the elasticity."""
-    title = result["value"].attrs["long_name"]
-    title += f" of {result['state'].item()}" if "state" in result.coords else ""
-    title += f" at t = {result['t'].item():g}" if "t" in result.coords else ""
+    title = _title(result, "value")
     if not math.isfinite(value := result["value"].item()):
         return f"{title}: no value"
     columns = (result[name].values.tolist() for name in ("wrt", "gradient", "elasticity"))

@@ -35,6 +35,7 @@ _MOST_LISTED = 4  # faces in one warning
 
 _CONSEQUENCE = {
     "sobol": "The indices include the change from one equilibrium to another.",
+    "prcc": "The coefficients include the change from one equilibrium to another.",
     "sensitivity": "Each derivative holds for its own member's equilibrium, and omits the change.",
 }
 

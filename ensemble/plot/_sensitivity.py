@@ -15,6 +15,7 @@ from ensemble.plot._field import field
 from ensemble.plot._results import choose_states, state_names, variable_of
 from ensemble.plot._sweep import Sweep
 
+_SOURCES = "sensitivity or en.sobol or en.prcc"
 _MOST_BARS = 30
 _MOST_LINES = 14
 _ORDERS = {
@@ -33,16 +34,16 @@ def sensitivity(
     y: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a result of `sensitivity` or `sobol`.
+    """Draw a result of `sensitivity`, `sobol` or `prcc`.
 
-    One parameter set gives bars, the largest on top (30 at most); Sobol indices get their
-    intervals. One swept name, or time, gives a line for each of `wrt` (the largest 14). Two give
-    a map for one of `wrt`, on a diverging scale centred on zero.
+    One parameter set gives bars, the largest on top (30 at most); Sobol indices and PRCCs get
+    their intervals. One swept name, or time, gives a line for each of `wrt` (the largest 14). Two
+    give a map for one of `wrt`, on a diverging scale centred on zero.
 
     Args:
-        result: From `en.sensitivity` or `en.sobol`.
-        variable: "elasticity", "gradient", "first_order" or "total_order". By default, the
-            elasticity for several names, since it has no units, and the gradient for one; or
+        result: From `en.sensitivity`, `en.sobol` or `en.prcc`.
+        variable: "elasticity", "gradient", "first_order", "total_order" or "prcc". By default,
+            the elasticity for several names, since it has no units, and the gradient for one; or
             both Sobol indices as bars, and the total as lines.
         wrt: The names to show; by default all.
         state: The state to show, if the outcome has a value for each.
@@ -58,13 +59,14 @@ def sensitivity(
         ['b', 'a']
     """
     shares = isinstance(result, xr.Dataset) and "total_order" in result
-    variable_of(result, "total_order" if shares else "gradient", "sensitivity or en.sobol")
-    known = list(_ORDERS) if shares else ["elasticity", "gradient"]
+    ranks = isinstance(result, xr.Dataset) and "prcc" in result
+    known = list(_ORDERS) if shares else ["prcc"] if ranks else ["elasticity", "gradient"]
+    variable_of(result, known[-1], _SOURCES)
     if variable not in (None, *known):
         raise ValueError(f"Cannot draw {variable!r} of this result. Choose from {known}.")
     result = _selected(result, wrt, state)
-    default = "total_order" if shares else known[result.sizes["wrt"] == 1]
-    data = variable_of(result, variable or default, "sensitivity or en.sobol")
+    default = known[-1] if shares or result.sizes["wrt"] == 1 else known[0]
+    data = variable_of(result, variable or default, _SOURCES)
     label = str(data.attrs.get("long_name", data.name))
     prefix = f"{state_names(data)[0]}: " if "state" in data.coords else ""
     swept = [dim for dim in data.dims if dim != "wrt" and (data.sizes[dim] > 1 or dim in (x, y))]
@@ -72,6 +74,8 @@ def sensitivity(
         one = result.squeeze([dim for dim in data.dims if dim != "wrt"])
         if shares:
             return _shares(one, [variable] if variable else known, prefix, ax)
+        if ranks:
+            return _coefficients(one, prefix + label, ax)
         return _signed(one[data.name], prefix + label, ax)
     if swept:
         data = data.squeeze([dim for dim in data.dims if dim not in (*swept, "wrt")])
@@ -158,6 +162,25 @@ def _signed(data: xr.DataArray, label: str, ax: Axes | None) -> Axes:
     canvas.ax.bar_label(bars, [f"{v + 0.0:.3g}" for v in values[rows]], padding=3, fontsize="small")
     canvas.ax.use_sticky_edges = False
     canvas.ax.margins(x=0.15)
+    return canvas.ax
+
+
+def _coefficients(result: xr.Dataset, label: str, ax: Axes | None) -> Axes:
+    canvas, order = _ranked(result["prcc"], label, ax)
+    values, low, high, monotone = (
+        variable_of(result, name, "prcc").values[order]
+        for name in ("prcc", "prcc_low", "prcc_high", "monotone")
+    )
+    rows = np.arange(len(order))
+    colours = [palette.VERMILION if value > 0 else palette.BLUE for value in values]
+    canvas.ax.barh(rows, values, 0.7, color=colours)
+    canvas.ax.hlines(rows, low, high, color=palette.INK, linewidth=1.2)
+    canvas.ax.set_xlim(-1.05, 1.05)
+    for row in np.flatnonzero(monotone == 0):
+        # On the side of zero that the bar leaves free.
+        at, side = (-1, "left") if values[row] > 0 else (1, "right")
+        canvas.ax.text(at, row, "not monotone", ha=side, va="center", fontsize="small")
+    canvas.legend([(Line2D([], [], color=palette.INK, linewidth=1.2), "95% interval")], below=True)
     return canvas.ax
 
 
