@@ -1,6 +1,8 @@
-"""`fit` on a noisy cycling series with no guess: how often its 95% intervals hold the truth.
+"""`fit` on a noisy cycling series: does the search find the minimum, and do its intervals cover?
 
-A repeat ends in a wrong minimum if the true values fit its data better than the estimates do.
+The first repeats search with no guess. One ends in a wrong minimum if a descent from the true
+values gets lower. Coverage depends only on the minimum, so it is measured by such descents, which
+are cheap. Every repeat of every case has its own noise.
 """
 
 import json
@@ -8,6 +10,8 @@ import time
 import warnings
 
 import numpy as np
+import xarray as xr
+from scipy import stats
 
 import ensemble as en
 from benchmarks.timing import Row, alone
@@ -22,30 +26,41 @@ CASES = (
     ("log", 0.2, ["u1", "u2", "u3"]),
     ("log", 0.2, ["u3"]),
 )
+_SAME_LOSS = 1e-6
 
 
-def _measure(scale: str, noise: float, states: list[str], repeats: int) -> Row:
-    true = en.simulate(models.stage_competition.replace(TRUTH), t=TIMES).trajectory
-    clean = true.sel(state=states).values
+def _covers(found: xr.Dataset) -> np.ndarray:
+    reach = stats.t.ppf(0.975, int(found.residual.count()) - len(TRUTH)) * found.standard_error
+    return (abs(found.estimate - list(TRUTH.values())) < reach).values
+
+
+def _measure(case: int, searches: int, repeats: int) -> Row:
+    scale, noise, states = CASES[case]
+    true = models.stage_competition.replace(TRUTH)
+    clean = en.simulate(true, t=TIMES).trajectory.sel(state=states).values
     # The model's own values are one of the starts, so they must be no guess either.
-    model = models.stage_competition.replace({name: high for name, (_, high) in FREE.items()})
+    blind = models.stage_competition.replace({name: high for name, (_, high) in FREE.items()})
     covered, seconds, wrong, warned = [], [], 0, 0
     for seed in range(repeats):
-        errors = np.random.default_rng(seed).normal(0, noise, clean.shape)
+        errors = np.random.default_rng([case, seed]).normal(0, noise, clean.shape)
         noisy = clean * np.exp(errors) if scale == "log" else clean + errors
         data = {"t": TIMES, **dict(zip(states, noisy.T, strict=True))}
-        start = time.perf_counter()
         with warnings.catch_warnings(action="ignore"):
-            found = en.fit(model, data, FREE, scale, seed=seed)
-        seconds.append(time.perf_counter() - start)
-        covered.append(abs(found.estimate - list(TRUTH.values())) < 1.96 * found.standard_error)
-        wrong += bool(found.loss > (errors**2).sum())
-        warned += bool(json.loads(found.warnings))
-    return {
-        "scale": scale,
-        "observed": " ".join(states),
-        "repeats": repeats,
-        **{f"covers_{k}": share for k, share in zip(TRUTH, np.mean(covered, 0), strict=True)},
+            if seed < searches:
+                start = time.perf_counter()
+                found = en.fit(blind, data, FREE, scale, seed=seed)
+                seconds.append(time.perf_counter() - start)
+            nearest = en.fit(true, data, FREE, scale, starts=1)
+        covered.append(_covers(nearest))
+        if seed < searches:
+            wrong += bool(found.loss > nearest.loss * (1 + _SAME_LOSS))
+            warned += bool(json.loads(found.warnings))
+    row: Row = {"scale": scale, "observed": " ".join(states), "repeats": repeats}
+    for name, hits in zip(TRUTH, np.sum(covered, 0), strict=True):
+        low, high = stats.binomtest(int(hits), repeats).proportion_ci()  # Clopper-Pearson, 95%
+        row |= {f"covers_{name}": hits / repeats, f"{name}_low": low, f"{name}_high": high}
+    return row | {
+        "searches": searches,
         "wrong_minimum": wrong,
         "warned": warned,
         "first_s": seconds[0],
@@ -54,4 +69,6 @@ def _measure(scale: str, noise: float, states: list[str], repeats: int) -> Row:
 
 
 def run(quick: bool) -> list[Row]:
-    return [alone(_measure, *case, 5 if quick else 50) for case in CASES]
+    # 2,000 repeats measure a coverage of 95% to within one point.
+    sizes = (3, 20) if quick else (50, 2000)
+    return [alone(_measure, case, *sizes) for case in range(len(CASES))]
