@@ -7,6 +7,7 @@ exclude_docs: "*.py\n__pycache__/"
 nav:
   - index.md
   - your-model.md
+  - your-data.md
   - reading-a-map.md
   - attractors-and-bifurcations.md
   - seasons-and-events.md

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from ensemble.algebra.analysis import conditions
     from ensemble.codes import Behaviour, Regime, Status
     from ensemble.continuation import bifurcations, boundaries, cycles
+    from ensemble.correlation import prcc
     from ensemble.fitting import fit
     from ensemble.gradients import evaluate, sensitivity
     from ensemble.longrun import attractors
@@ -47,7 +48,6 @@ if TYPE_CHECKING:
     from ensemble.simulation import simulate
     from ensemble.space import grid, sample, table
     from ensemble.sweep import equilibria, stability_map
-    from ensemble.correlation import prcc
     from ensemble.variance import sobol
 
 _HOMES = {
@@ -96,11 +96,11 @@ __all__ = [
     "models",
     "outcomes",
     "plot",
+    "prcc",
     "sample",
     "sensitivity",
     "simulate",
     "sobol",
-    "prcc",
     "stability_map",
     "table",
 ]

@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -43,7 +44,8 @@ class Column:
         return values
 
     def labels(self) -> np.ndarray:
-        return np.array([self._text(cell) for cell in self.cells], object)
+        texts = [cell if type(cell) is str else self._text(cell) for cell in self.cells]
+        return np.array(texts, object)
 
     def place(self, index: Any) -> str:
         return f"row {self.rows[index]}" + (f" of {self.file}" if self.file else "")
@@ -112,9 +114,12 @@ def matched(
 
 def holds_text(cells: Sequence[Any]) -> bool:
     """Whether text outweighs numbers: one bad cell must not turn parameters into labels."""
-    lead = 0
-    for seen, cell in enumerate(cells, 1):
-        lead += 0 if is_missing(cell) else 1 if is_number(cell) else -1
+    if isinstance(cells, np.ndarray):
+        return False
+    lead = seen = 0
+    for cell, times in Counter(cells).items():
+        lead += 0 if is_missing(cell) else times if is_number(cell) else -times
+        seen += times
         if abs(lead) > len(cells) - seen:
             break
     return lead < 0 or not any(map(is_number, cells))

@@ -1,6 +1,7 @@
 """Find the table among a file's rows: its header, its row names and where its data end."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -30,10 +31,12 @@ class Row(NamedTuple):
 class Table:
     """Cells by the name of their column. `doubts` are choices of which the user must hear."""
 
-    columns: dict[str, list[Any]]
-    rows: list[int]
+    columns: dict[str, Any]
+    rows: Sequence[int]
     row_names: list[Any] | None
     doubts: list[str] = field(default_factory=list)
+    fields: list[str] = field(default_factory=list)
+    """The name at each position in a row, or "" where there is none."""
 
 
 def table_in(rows: list[Row], *, separator: str = "", quoted: bool = False) -> Table:
@@ -41,7 +44,7 @@ def table_in(rows: list[Row], *, separator: str = "", quoted: bool = False) -> T
     if not rows:
         raise ValueError("it is empty. Give it a header of names, then rows of numbers")
     at = _header_position(rows[:_LOOK_AHEAD])
-    header, body = rows[at], rows[at + 1 :]
+    header, body = rows[at], [row for row in rows[at + 1 :] if not _is_comment(row)]
     if not body:
         raise ValueError(f"it has no data below the header in row {header.number}. Add some rows")
     names = [str(cell) for cell in header.cells]
@@ -60,12 +63,13 @@ def table_in(rows: list[Row], *, separator: str = "", quoted: bool = False) -> T
     for i in range(max(len(names), *(len(row.cells) for row in body))):
         name = names[i] if i < len(names) else ""
         cells = [row.cells[i] if i < len(row.cells) else "" for row in body]
+        table.fields.append(name)
         if name in table.columns:
             raise ValueError(f"{name!r} appears twice in row {header.number}. Give it once")
         if name:
             table.columns[name] = cells
         elif any(cell != "" for cell in cells):
-            if table.columns or table.row_names or not _are_row_names(cells):
+            if table.columns or table.row_names or not are_row_names(cells):
                 row, cell = next((r, c) for r, c in zip(body, cells, strict=True) if c != "")
                 raise ValueError(
                     f"column {i + 1} holds {str(cell)!r:.40} in row {row.number}, but has no name "
@@ -74,6 +78,12 @@ def table_in(rows: list[Row], *, separator: str = "", quoted: bool = False) -> T
             table.row_names = cells
     _check_totals(table, body[-1])
     return table
+
+
+def _is_comment(row: Row) -> bool:
+    """A row with numbers may be data with a label such as "# 3", so it is never dropped."""
+    first = row.cells[0]
+    return isinstance(first, str) and first[:2] in ("#", "# ", "##") and not row.numeric
 
 
 def _header_position(rows: list[Row]) -> int:
@@ -126,14 +136,14 @@ def _lacks_corner(names: list[str], body: list[Row], separator: str, quoted: boo
     if "" in names or any(len(row.cells) != len(names) + 1 for row in body):
         return False
     first = [row.cells[0] for row in body]
-    if all(row.cells[-1] == "" for row in body) or not _are_row_names(first):
+    if all(row.cells[-1] == "" for row in body) or not are_row_names(first):
         return False
     # Between commas, a decimal comma in each row would look just the same.
     plain = counts_rows(first) or not any(map(is_number, first))
     return quoted or (separator != "," and plain)
 
 
-def _are_row_names(cells: list[Any]) -> bool:
+def are_row_names(cells: list[Any]) -> bool:
     whole = all(str(cell).isdecimal() or not is_number(cell) for cell in cells)
     return whole and len(set(cells)) == len(cells)
 
@@ -162,9 +172,13 @@ def _check_lengths(names: list[str], body: list[Row], separator: str) -> None:
         )
 
 
+def is_total(cell: object) -> bool:
+    return isinstance(cell, str) and bool(_TOTAL.fullmatch(cell))
+
+
 def _check_totals(table: Table, last: Row) -> None:
     for cell in last.cells:
-        if isinstance(cell, str) and _TOTAL.fullmatch(cell) and len(table.rows) > 1:
+        if is_total(cell) and len(table.rows) > 1:
             raise ValueError(
                 f"row {last.number} is labelled {cell!r}, so it looks like a sum and not like "
                 "data. Delete the row, or change its label"

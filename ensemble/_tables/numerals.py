@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from numbers import Real
@@ -9,7 +10,8 @@ from numbers import Real
 Marks = Mapping[str, str]
 """For a cell like 1,234 or 1.234: the file's decimal mark, by the separator in that cell."""
 
-_MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"})
+_SPACES = {0xA0: " ", 0x2009: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None}
+MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"})
 # The typographic minus and full-width forms. NFKC would also turn 10 squared into 102.
 _ASCII = {0x2212: "-", **{0xFF00 + i: chr(0x20 + i) for i in range(1, 95)}}
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
@@ -25,6 +27,13 @@ _SPELLINGS = {
 _WITH_POINT = {mark: str.maketrans(mark, ".", f"{other} '\u2019") for mark, other in _OTHER.items()}
 
 
+def tidy(text: str) -> str:
+    """Without what cannot be seen: stray spaces, and second spellings of one letter."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).translate(_SPACES)
+    return text.replace("\0", "").strip()
+
+
 def _in_ascii(text: str) -> str:
     return text if text.isascii() else text.translate(_ASCII)
 
@@ -37,7 +46,7 @@ def _readings(text: str) -> dict[str, re.Match[str]]:
 
 def is_missing(cell: object) -> bool:
     if isinstance(cell, str):
-        return cell.casefold() in _MISSING
+        return cell.casefold() in MISSING
     return cell is None or (isinstance(cell, float) and math.isnan(cell))
 
 
@@ -46,6 +55,11 @@ def is_number(cell: object) -> bool:
         return isinstance(cell, Real | Decimal)
     text = _in_ascii(cell)
     return bool(_SPELLINGS["."].fullmatch(text) or _SPELLINGS[","].fullmatch(text))
+
+
+def proven_marks(texts: Iterable[str]) -> set[str]:
+    """The decimal marks of those numbers that can be read in only one way."""
+    return {mark for found in map(_readings, texts) if len(found) == 1 for mark in found}
 
 
 def marks_of(cells: Iterable[object], *, semicolons: bool = False) -> Marks:

@@ -4,15 +4,16 @@ import contextlib
 import itertools
 import os
 import warnings
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ensemble._tables.columns import Column, holds_text
-from ensemble._tables.delimited import read_delimited, tidy
+from ensemble._tables.delimited import read_delimited
 from ensemble._tables.layout import counts_rows
-from ensemble._tables.numerals import marks_of
+from ensemble._tables.numerals import marks_of, tidy
 from ensemble._tables.workbook import read_workbook
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -42,7 +43,7 @@ def _from_file(file: str) -> list[Column]:
         raise ValueError(f"Cannot read {file}: {error}.") from error.__cause__
 
     text = {name: holds_text(cells) for name, cells in table.columns.items()}
-    numeric = (cells for name, cells in table.columns.items() if not text[name])
+    numeric = (c for name, c in table.columns.items() if not text[name] and isinstance(c, list))
     marks = marks_of(itertools.chain.from_iterable(numeric), semicolons=separator == ";")
     columns = [
         Column(name, cells, table.rows, file, marks, text[name])
@@ -65,7 +66,8 @@ def _from_file(file: str) -> list[Column]:
 
 def _ends_with_sums(columns: list[Column]) -> bool:
     def ends_with_sum(column: Column) -> bool:
-        *above, last = column.numbers(gaps=True)
+        values = column.numbers(gaps=True)
+        above, last = values[:-1], values[-1]
         return bool(len(above) > 2 and last and np.isclose(np.nansum(above), last, 1e-6, 0))
 
     with contextlib.suppress(ValueError):  # A bad cell is reported when its column is used.
@@ -91,7 +93,10 @@ def _from_memory(source: Any) -> list[Column]:
         texts = cells if isinstance(cells, list) else []
         # Digits that are given as text, such as the plot "007", are meant as text.
         digits = all(isinstance(c, str) and c.isdecimal() for c in texts if c is not None)
-        is_label = is_index or (bool(texts) and (digits or holds_text(texts)))
+        is_label = is_index or (
+            bool(texts)
+            and (digits or holds_text([c if isinstance(c, Hashable) else str(c) for c in texts]))
+        )
         index = range(len(cells)) if rows is None else rows
         columns[name] = Column(name, cells, index, "", marks_of(texts), is_label)
     if len({len(column.cells) for column in columns.values()}) > 1:

@@ -7,8 +7,8 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from ensemble._tables.delimited import tidy
 from ensemble._tables.layout import Row, Table, table_in
+from ensemble._tables.numerals import tidy
 
 
 def read_workbook(content: bytes) -> Table:
@@ -55,21 +55,35 @@ def _sheets(content: bytes) -> tuple[dict[str, list[Row]], dict[str, str]]:
     for sheet in values.worksheets:
         if sheet.sheet_state != "visible":
             continue
-        rows = sheets[sheet.title] = []
-        pairs = zip(_cells(sheet), _cells(formulas[sheet.title]), strict=True)
-        for number, (stored, typed) in enumerate(pairs, 1):
-            for cell, source in zip(stored, typed, strict=True):
-                absent = cell.value is None and cell.data_type != "str"
-                if source.data_type == "f" and (absent or (stale and cell.value == 0)):
-                    uncomputed.setdefault(sheet.title, source.coordinate)
-            if (row := Row(number, [_plain(cell.value) for cell in stored])).filled:
-                rows.append(row)
+        rows = list(_typed_rows(formulas[sheet.title]))
+        if any(_is_formula(value) for row in rows for value in row):
+            sheet.reset_dimensions()
+            stored = sheet.iter_rows(max_row=len(rows), max_col=max(map(len, rows)))
+            for row, cells in zip(rows, stored, strict=True):
+                for i in [i for i, value in enumerate(row) if _is_formula(value)]:
+                    row[i] = cells[i].value
+                    absent = row[i] is None and cells[i].data_type != "str"
+                    if absent or (stale and row[i] == 0):
+                        uncomputed.setdefault(sheet.title, cells[i].coordinate)
+        plain = (Row(number, list(map(_plain, row))) for number, row in enumerate(rows, 1))
+        sheets[sheet.title] = [row for row in plain if row.filled]
     return sheets, uncomputed
 
 
-def _cells(sheet: Any) -> Iterator[Any]:
+def _typed_rows(sheet: Any) -> Iterator[list[Any]]:
+    """What was typed in each row, without the empty cells that only formatting adds at its end."""
     sheet.reset_dimensions()  # Some programs record too small a size, which would cut rows off.
-    return sheet.iter_rows()
+    for row in sheet.iter_rows(values_only=True):
+        filled, end = len(row) - row.count(None), 0
+        while filled:
+            filled, end = filled - (row[end] is not None), end + 1
+        yield list(row[:end])
+
+
+def _is_formula(value: object) -> bool:
+    if isinstance(value, str):
+        return value.startswith("=")
+    return type(value).__name__ in ("ArrayFormula", "DataTableFormula")
 
 
 def _plain(value: Any) -> Any:

@@ -26,7 +26,7 @@ def register(commands: _options.Commands) -> None:
         "data",
         type=Path,
         metavar="DATA",
-        help="CSV, TSV or xlsx: a column t, and one for each observed state or observable",
+        help="CSV, TSV or xlsx: a column of times, and one for each observed state or observable",
     )
     parser.add_argument(
         "--free",
@@ -36,6 +36,21 @@ def register(commands: _options.Commands) -> None:
         metavar="NAME=LO:HI",
         help="a parameter or starting value to estimate, and its range (repeatable)",
     )
+    group = parser.add_argument_group("columns of the data")
+    group.add_argument(
+        "--time", metavar="COLUMN", help="the times or dates (default: t, or a name such as Year)"
+    )
+    group.add_argument(
+        "--columns",
+        action="extend",
+        type=_meanings,
+        metavar="COLUMN=STATE,...",
+        help="the columns to fit, and the state or observable that each observes (repeatable)",
+    )
+    group.add_argument(
+        "--series", metavar="COLUMN", help="with one row for each count: what was counted"
+    )
+    group.add_argument("--value", metavar="COLUMN", help="with --series: the count")
     parser.add_argument(
         "--scale", choices=("linear", "log"), help="compare values (default) or their logarithms"
     )
@@ -56,7 +71,9 @@ def run(args: argparse.Namespace) -> None:
     model, free = _inputs.model_from(args), _options.by_name(args.free, "--free")
     for name in free.keys() & dict(args.set).keys():
         raise ValueError(f"{name!r} is both free and fixed by --set. Drop one of the two.")
-    given = _options.given(args, ("scale", "starts", "seed", "backend"))
+    given = _options.given(args, ("scale", "starts", "seed", "backend", "time", "series", "value"))
+    if args.columns:
+        given["columns"] = _options.by_name(args.columns, "--columns")
     result = en.fit(model, args.data, free, **given, **_options.solver_options(args))
     # A CSV file has one row for each parameter, and so no room for the series.
     as_rows = args.output and args.output.suffix.lower() == ".csv"
@@ -75,6 +92,12 @@ def _range(text: str) -> tuple[float, float]:
     raise argparse.ArgumentTypeError(f"{text!r} is not a range lo:hi")
 
 
+def _meanings(text: str) -> list[tuple[str, str]]:
+    """Parse "Hare=x,Lynx=y" or "x,y". A lone pair may have commas in its column's name."""
+    pairs = [part.rpartition("=") for part in ([text] if text.count("=") == 1 else text.split(","))]
+    return [((column or state).strip(), state.strip()) for column, _, state in pairs]
+
+
 def _summary(result: Dataset) -> str:
     names = result["parameter"].values
     width = max(map(len, ["parameter", *names])) + 2
@@ -83,6 +106,7 @@ def _summary(result: Dataset) -> str:
         [
             f"{int(result['residual'].count()):,} observations, "
             f"sum of squares {float(result['loss']):.6g}, AIC {float(result['aic']):.2f}",
+            *([f"Time is in {result.time_unit}."] if "time_unit" in result.attrs else []),
             f"  {'parameter':<{width}}{'estimate':<14}standard error",
             *(f"  {name:<{width}}{value:<14.6g}{error:.3g}" for name, value, error in rows),
         ]
@@ -94,7 +118,9 @@ def _draw(result: Dataset, log: bool, path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(7, 5), layout="constrained")
-    ax = figure.add_subplot(xlabel="t", yscale="log" if log else "linear")
+    ax = figure.add_subplot(
+        xlabel=result.attrs.get("time_unit", "t"), yscale="log" if log else "linear"
+    )
     ax.set_ylabel("observed (points) and fitted (lines)")
     t, fitted, residual = (result[name].values for name in ("t", "fitted", "residual"))
     observed = fitted * np.exp(residual) if log else fitted + residual

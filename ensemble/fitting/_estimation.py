@@ -1,7 +1,7 @@
 """`fit`: check the question, search, and label the answer."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,10 @@ def fit(
     free: Mapping[str, tuple[float, float]],
     scale: str = "linear",
     *,
+    time: str | None = None,
+    columns: Mapping[str, str] | Sequence[str] | None = None,
+    series: str | None = None,
+    value: str | None = None,
     starts: int = 1024,
     seed: int = 0,
     t0: float | None = None,
@@ -43,16 +47,23 @@ def fit(
 
     No guess is needed. The standard errors are those of the linearised model, and assume
     independent errors of observation with one variance on the chosen scale. The call warns of
-    estimates on a bound, values that cannot be told apart, a second minimum that is as good, and
-    residuals that belie the assumption; the attribute `warnings` keeps what it said.
+    estimates on a bound, values that cannot be told apart, a second minimum that is as good, a
+    search that has not settled, and residuals that are autocorrelated or of unequal variance.
+    The attribute `warnings` keeps what it said.
 
     Args:
         model: the equations, and every value that is not free.
-        data: a file as for `table`, a DataFrame or a dict, with a column `t` and one for each
-            observed state or observable. Columns of text are left aside.
+        data: a file as for `table`, a DataFrame or a dict, with a column of times and one for
+            each observed state or observable. Columns of text are left aside.
             Rows may come in any order and share a time. NaN marks a missing value.
         free: `(low, high)` for each parameter, element (`"A[0,1]"`) or starting value to estimate.
         scale: `"log"` compares logarithms, for errors in proportion to the value.
+        time: the column of times; by default `t`, or one with a name such as Year or Day. Dates
+            (2020-01-25) become days since the earliest, which the attribute `time_unit` records.
+        columns: the state or observable that each column observes, as in `{"Hare": "x"}`, or a
+            list of columns that have the model's names. All other columns are left out.
+        series, value: for a table with one row for each count, the column that says what was
+            counted, and the column of counts. `columns` then refers to the entries of `series`.
         starts: how many points of the ranges are screened, the model's own values among them.
             The best are improved; more starts also improve more of them.
         seed: chooses those points.
@@ -73,7 +84,9 @@ def fit(
     [0.69]
     """
     checked(model, None)
-    box, table = Box(model, free), observations(model, data, scale)
+    box, table = Box(model, free), observations(model, data, scale, time, columns, series, value)
+    for doubt in table.doubts:
+        warn(f"fit: {doubt}")
     starts = count("starts", starts)
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
         raise ValueError(f"seed must be a whole number, 0 or more, not {seed!r:.60}.")
@@ -88,12 +101,17 @@ def fit(
     )
 
     problem = Problem(model, table, box, options, small_engine({"backend": backend}))
-    minima = search(problem, box.starts(starts, seed))
+    minima, settled = search(problem, box.starts(starts, seed))
     fitted = problem.predictions(minima[0].point[None], table.t[-1])[0]
     fitted[np.isinf(fitted)] = np.nan
     residual = table.scaled(table.values) - table.scaled(fitted)
     uncertainty = Uncertainty(problem, minima)
     doubts = uncertainty.doubts(residual)
+    if not settled:
+        doubts.append(
+            "The search has not settled: its best minimum was not reached a second time, so a "
+            "better one may exist. Raise starts, or narrow the ranges."
+        )
     for row, _ in np.argwhere(np.isnan(fitted))[:1]:
         doubts.append(f"The fitted model has no finite value at t = {table.t[row]:.10g}.")
     for doubt in doubts:
@@ -115,13 +133,18 @@ def fit(
     }
     ranges = dict(zip(box.names, np.column_stack([box.low, box.high]).tolist(), strict=True))
     record = {"free": ranges, "scale": scale, "starts": starts, "seed": int(seed), **options.record}
+    record |= table.sources
     fields = [problem.field, *(m.observable for m in problem.measures if m.observable)]
     attrs = provenance("fit", model, combined(*(field.identity for field in fields)), free, record)
     attrs["backend"] = named(problem.engine.used)
+    times = xr.Variable("t", table.t)
+    if table.origin:
+        # Not as `units`, or a reader of the saved file would turn the times back into dates.
+        attrs["time_unit"] = times.attrs["long_name"] = f"days since {table.origin}"
     return xr.Dataset(
         {name: (dims, x, {"long_name": text}) for name, (dims, x, text) in variables.items()},
-        {"parameter": box.names, "other": box.names, "t": table.t, "series": table.series},
-        {**attrs, "warnings": json.dumps(doubts)},
+        {"parameter": box.names, "other": box.names, "t": times, "series": table.series},
+        {**attrs, "warnings": json.dumps([*table.doubts, *doubts])},
     )
 
 

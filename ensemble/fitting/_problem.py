@@ -17,6 +17,7 @@ from ensemble.model import Model
 from ensemble.outcomes._base import measured
 
 _BATCH_NUMBERS = 1 << 22
+_LARGEST = 1e50  # SciPy's trust region overflows far above this.
 
 
 @dataclass(frozen=True)
@@ -73,11 +74,10 @@ class Problem:
 
     def losses(self, points: np.ndarray, ends: list[float]) -> np.ndarray:
         """Half the sum of squares of `linearised`'s misfits, on (point, end); inf on failure."""
-        each = len(self.data.t) * (self.field.n + self.field.n_parameters + len(self.measures))
-        size, found = max(8, _BATCH_NUMBERS // each), []
+        found = []
         last = np.searchsorted(self.data.t, ends, "right") - 1
-        for first in range(0, len(points), size):
-            predicted = self.predictions(points[first : first + size], ends[-1])
+        for batch in self._batches(points):
+            predicted = self.predictions(batch, ends[-1])
             with np.errstate(all="ignore"):
                 misfit = (self.data.scaled(predicted) - self._target) / self.data.size
                 found.append(np.where(self.data.seen, misfit**2 / 2, 0).sum(2).cumsum(1)[:, last])
@@ -85,22 +85,52 @@ class Problem:
 
     def linearised(self, point: np.ndarray, end: float) -> tuple[np.ndarray, np.ndarray]:
         """Predicted minus observed values, in units of the data's size, and their Jacobian."""
+        (misfit,), (jacobian,) = self._linearised(point[None], end)
+        return misfit, jacobian
+
+    def normal_equations(
+        self, points: np.ndarray, end: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each point: half the sum of squares (inf on failure), J'r and J'J."""
+        parts = []
+        for batch in self._batches(points, 1 + len(self.box.columns)):
+            misfit, jacobian = self._linearised(batch, end)
+            usable = is_usable(misfit, jacobian)
+            misfit[~usable], jacobian[~usable] = 0, 0
+            cost = np.where(usable, (misfit**2).sum(1) / 2, np.inf)
+            parts.append((cost, (misfit[:, None] @ jacobian)[:, 0], jacobian.mT @ jacobian))
+        cost, gradient, curvature = map(np.concatenate, zip(*parts, strict=True))
+        return cost, gradient, curvature
+
+    def _batches(self, points: np.ndarray, layers: int = 1) -> list[np.ndarray]:
+        each = len(self.data.t) * (self.field.n + self.field.n_parameters + len(self.measures))
+        size = max(8 // layers, 1, _BATCH_NUMBERS // (each * layers))
+        return [points[first : first + size] for first in range(0, len(points), size)]
+
+    def _linearised(self, points: np.ndarray, end: float) -> tuple[np.ndarray, np.ndarray]:
         n, columns = self.field.n, np.array(self.box.columns)
-        run = self.integrate(point[None], end, derivatives=True)
-        blocks = np.asarray(run.states)[0, self._rows].reshape(len(self._rows), -1, n)
-        y, tangents, series = blocks[:, 0], blocks[:, 1:], []
+        run = self.integrate(points, end, derivatives=True)
+        blocks = np.asarray(run.states)[:, self._rows].reshape(len(points), len(self._rows), -1, n)
+        y, tangents, series = blocks[:, :, 0], blocks[:, :, 1:], []
         with np.errstate(all="ignore"):
             for measure in self.measures:
                 if measure.observable is None:
                     series.append(blocks[..., measure.index])
                     continue
-                (value,), (gradient,) = self._observed(measure.observable, point[None], y[None])
+                value, gradient = self._observed(measure.observable, points, y)
                 # An infinite slope counts for nothing while its state is unmoved.
-                through = np.where(tangents == 0, 0, tangents * gradient[:, None, :n]).sum(-1)
-                direct = np.where(columns >= n, gradient[:, columns], 0)
-                series.append(np.column_stack([value, through + direct]))
+                through = np.where(tangents == 0, 0, tangents * gradient[..., None, :n]).sum(-1)
+                direct = np.where(columns >= n, gradient[..., columns], 0)
+                series.append(np.concatenate([value[..., None], through + direct], -1))
             used = self.data.seen & (self.data.t <= end)[:, None]
-            found = np.stack(series, 1)[used]
-            misfit = self.data.scaled(found[:, 0]) - self._target[used]
-            jacobian = found[:, 1:] / (found[:, :1] if self.data.log else 1)
-            return misfit / self.data.size, jacobian * self.box.slopes(point) / self.data.size
+            found = np.stack(series, 2)[:, used]
+            misfit = self.data.scaled(found[..., 0]) - self._target[used]
+            jacobian = found[..., 1:] / (found[..., :1] if self.data.log else 1)
+            slopes = self.box.slopes(points)[:, None]
+            return misfit / self.data.size, jacobian * slopes / self.data.size
+
+
+def is_usable(misfit: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+    """Whether a descent can go on from each point with this linearisation."""
+    small = (np.abs(misfit) < _LARGEST).all(-1)
+    return np.asarray(small & (np.abs(jacobian) < _LARGEST).all((-2, -1)))

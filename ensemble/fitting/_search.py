@@ -2,7 +2,8 @@
 
 A long cycling series has a local minimum for every number of cycles that fits into it, and its
 first stretch has few. So starts are also ranked on early stretches, and follow their minimum as
-the stretch doubles.
+the stretch doubles. That passes over minima whose surroundings rank badly, so independent rounds
+of descents from unranked starts then try to better the result.
 """
 
 from typing import NamedTuple
@@ -11,11 +12,14 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from ensemble.codes import Status
-from ensemble.fitting._problem import Problem
+from ensemble.fitting._multistart import descend_together
+from ensemble.fitting._problem import Problem, is_usable
 
 _MOST_STRETCHES = 7
 _SAME = 1e-3  # Points of the cube that are this near lead to the same minimum.
-_LARGEST = 1e50  # SciPy's trust region overflows far above this.
+_ROUNDS = 4  # Each descends from its own share of the starts.
+_AS_GOOD = 1e-3  # Costs that differ by this share confirm each other.
+_EXACT = 1e-6  # A misfit below this share of the data's size may be the integration's own error.
 
 
 class Minimum(NamedTuple):
@@ -26,21 +30,58 @@ class Minimum(NamedTuple):
     converged: bool
 
 
-def search(problem: Problem, starts: np.ndarray) -> list[Minimum]:
-    """The distinct minima that were found, best first."""
+def search(problem: Problem, starts: np.ndarray) -> tuple[list[Minimum], bool]:
+    """The distinct minima that were found, best first, and whether the search has settled.
+
+    It has once a round finds nothing better, and either that round reaches the best minimum too
+    or the residuals there have no pattern left to explain.
+    """
     ends = _stretches(problem)
     losses = problem.losses(starts, ends)
     width = max(2, round(len(starts) ** 0.5 / 8))
+    found = _by_stretches(problem, starts, ends, losses, width)
+    ranked = np.argsort(losses[:, -1], kind="stable")[: int(np.isfinite(losses[:, -1]).sum())]
+    exact = problem.data.seen.sum() * _EXACT**2
+    for number in range(min(_ROUNDS, len(ranked))):
+        best = found[0].cost if found else np.inf
+        points = descend_together(problem, starts[ranked[number::_ROUNDS]], ends[-1], width)
+        rivals = _distinct([_descend(problem, point, ends[-1], 1e-5, 40) for point in points])
+        reached = rivals[0].cost if rivals else np.inf
+        # Only a rival needs the last digits. A far worse one is not even worth reporting.
+        near = [m for m in rivals if m.cost < 2 * min(best, reached) + exact]
+        found = _distinct([*found, *_polished(problem, near, ends[-1])])
+        if not found or found[0].cost < best * (1 - _AS_GOOD) - exact:
+            continue
+        confirmed = reached < best * (1 + _AS_GOOD) + exact or best < exact
+        if confirmed or not _has_pattern(problem, found[0].point, ends[-1]):
+            return found, True
+    if not found:
+        raise _hopeless(problem, starts, ends[-1], bool(len(ranked)))
+    return found, False
+
+
+def _by_stretches(
+    problem: Problem, starts: np.ndarray, ends: list[float], losses: np.ndarray, width: int
+) -> list[Minimum]:
     found: list[Minimum] = []
     for end, loss in zip(ends, losses.T, strict=True):
         ranked = np.argsort(loss, kind="stable")[: int(np.isfinite(loss).sum())]
         fresh = starts[ranked[: width * (2 if end == ends[-1] else 1)]]
         points = [*(minimum.point for minimum in found[: 2 * width]), *fresh]
         found = _distinct([_descend(problem, point, end, 1e-5, 40) for point in points])
-    found = _distinct([_descend(problem, m.point, ends[-1], 1e-13, 300) for m in found[:width]])
-    if not found:
-        raise _hopeless(problem, starts, ends[-1], np.isfinite(losses[:, -1]).any())
-    return found
+    return _polished(problem, found[:width], ends[-1])
+
+
+def _polished(problem: Problem, minima: list[Minimum], end: float) -> list[Minimum]:
+    return _distinct([_descend(problem, minimum.point, end, 1e-13, 300) for minimum in minima])
+
+
+def _has_pattern(problem: Problem, point: np.ndarray, end: float) -> bool:
+    """Whether any series' residuals are autocorrelated by over two standard errors."""
+    data = problem.data
+    residual = data.scaled(data.values) - data.scaled(problem.predictions(point[None], end)[0])
+    lags = (data.autocorrelation(residual, i) for i in range(len(data.series)))
+    return any(lagged * n_times**0.5 > 2 for lagged, n_times in lags)
 
 
 def _stretches(problem: Problem) -> list[float]:
@@ -64,7 +105,7 @@ def _descend(
         if (key := point.tobytes()) not in latest:
             misfit, jacobian = problem.linearised(point, end)
             # SciPy answers NaN residuals with a shorter step.
-            usable = (np.abs(misfit) < _LARGEST).all() and (np.abs(jacobian) < _LARGEST).all()
+            usable = is_usable(misfit, jacobian)
             latest.clear()
             latest[key] = (misfit if usable else misfit * np.nan), jacobian
         return latest[key]

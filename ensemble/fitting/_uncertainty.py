@@ -113,11 +113,8 @@ class Uncertainty:
             if seen.sum() < 5 or np.abs(column[seen]).max() < 100 * self._floor:
                 continue
             noisy[name] = column[seen]
-            time = np.unique(data.t[seen], return_inverse=True)[1]
-            means = np.bincount(time, column[seen]) / np.bincount(time)
-            # Not centred: a series that lies wholly to one side of its fit counts too.
-            lagged = means[1:] @ means[:-1] / (means @ means or 1)
-            if lagged > max(0.5, 2.75 / len(means) ** 0.5):
+            lagged, n_times = data.autocorrelation(residual, data.series.index(name))
+            if lagged > max(0.5, 2.75 / n_times**0.5):
                 runs.append(f"{name!r} ({lagged:.2f} at lag 1)")
         if runs:
             yield (

@@ -176,7 +176,7 @@ def _coefficients(result: xr.Dataset, label: str, ax: Axes | None) -> Axes:
     canvas.ax.barh(rows, values, 0.7, color=colours)
     canvas.ax.hlines(rows, low, high, color=palette.INK, linewidth=1.2)
     canvas.ax.set_xlim(-1.05, 1.05)
-    for row in np.flatnonzero(monotone == 0):
+    for row in np.flatnonzero(monotone == 0).tolist():
         # On the side of zero that the bar leaves free.
         at, side = (-1, "left") if values[row] > 0 else (1, "right")
         canvas.ax.text(at, row, "not monotone", ha=side, va="center", fontsize="small")
