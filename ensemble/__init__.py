@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from ensemble.simulation import simulate
     from ensemble.space import grid, sample, table
     from ensemble.sweep import equilibria, stability_map
+    from ensemble.text import load, parse
     from ensemble.variance import sobol
 
 _HOMES = {
@@ -66,6 +67,8 @@ _HOMES = {
     "evaluate": "gradients",
     "fit": "fitting",
     "grid": "space",
+    "load": "text",
+    "parse": "text",
     "sample": "space",
     "sensitivity": "gradients",
     "simulate": "simulation",
@@ -93,8 +96,10 @@ __all__ = [
     "events",
     "fit",
     "grid",
+    "load",
     "models",
     "outcomes",
+    "parse",
     "plot",
     "prcc",
     "sample",

@@ -296,7 +296,8 @@ class Model:
         return _rebuild, ({k: dict(v) if isinstance(v, Mapping) else v for k, v in given.items()},)
 
     def __repr__(self) -> str:
-        lines = [f"Model {self.name!r}" + ("" if self.nonnegative else " (states of either sign)")]
+        signs = "non-negative states" if self.nonnegative else "states of either sign"
+        lines = [f"Model {self.name!r} ({signs})"]
         width = max(map(len, [*self.states, *self.params, *self.observables]))
         for title, group in (
             ("states", self.states),

@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[1]
 # A layer imports only itself and those before it. Private top-level modules serve them all.
 LAYERS = [
     {"codes", "events", "model", "space"},
+    {"text"},
     {"compiler"},
     {"numerics"},
     {"kernels"},

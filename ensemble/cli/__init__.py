@@ -30,7 +30,7 @@ from ensemble.cli import (
     _sensitivity,
     _simulate,
 )
-from ensemble.cli._inputs import fault_in_model_file
+from ensemble.cli._inputs import check_text_model, fault_in_model_file
 
 __all__ = ["main"]
 
@@ -76,6 +76,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)
     try:
         _parser().parse_args(argv, args)
+        check_text_model(getattr(args, "model", None))
         with warnings.catch_warnings(), ExitStack() as args.cleanup:
             warnings.showwarning = lambda message, *_, **__: _report(f"warning: {message}")
             code = args.run(args) or 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import sys
 import traceback
 from collections.abc import Iterable
@@ -20,8 +21,11 @@ if TYPE_CHECKING:
 
 
 def model_from(args: argparse.Namespace) -> Model:
-    """MODEL, with --set applied."""
-    model = find_model(args.model).replace(by_name(args.set, "--set"))
+    """MODEL, with --nonnegative and --set applied."""
+    model = find_model(args.model)
+    if args.nonnegative is not None:
+        model = dataclasses.replace(model, nonnegative=args.nonnegative)
+    model = model.replace(by_name(args.set, "--set"))
     # xarray would import Dask just to check for its arrays, which takes longer than a small map.
     unneeded = args.own_process and not getattr(args, "scheduler", None)
     if unneeded and not sys.modules.keys() & {"dask", "xarray"}:
@@ -60,8 +64,22 @@ def diagram_from(args: argparse.Namespace) -> tuple[Model, str, tuple[float, flo
     return model, name, span
 
 
+def check_text_model(spec: str | None) -> None:
+    """Report a mistake in an .ode file now, before a subcommand spends seconds on its imports."""
+    if spec and _is_text(spec):
+        from ensemble.text.reading import checked, source_in
+
+        checked(source_in(spec))
+
+
+def _is_text(spec: str) -> bool:
+    return spec.casefold().endswith(".ode")
+
+
 def find_model(spec: str) -> Model:
-    """Look up a catalog name, or load file.py:name."""
+    """Load an .ode file, look up a catalog name, or load file.py:name."""
+    if _is_text(spec):
+        return en.load(spec)
     path, name = _split(spec)
     if path is None:
         from ensemble.models import catalog
@@ -108,7 +126,9 @@ def _split(spec: str) -> tuple[Path | None, str]:
 
 def _run_file(path: Path) -> dict[str, Any]:
     if not path.is_file():
-        raise ValueError(f"There is no file {path}. MODEL is a catalog name or file.py:name.")
+        raise ValueError(
+            f"There is no file {path}. MODEL is an .ode file, a catalog name or file.py:name."
+        )
     module = ModuleType("_ensemble_model_file")
     module.__file__ = str(path.absolute())
     # As under `python file.py`, it may import its neighbours. Last, so they shadow nothing.

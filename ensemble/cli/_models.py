@@ -16,7 +16,10 @@ def register(commands: _options.Commands) -> None:
         commands, "models", run, "list the built-in models, or describe one", "stage_competition"
     )
     parser.add_argument(
-        "model", nargs="?", metavar="MODEL", help="a name from the list, or file.py:name"
+        "model",
+        nargs="?",
+        metavar="MODEL",
+        help="an .ode file, a name from the list, or file.py:name",
     )
 
 

@@ -42,9 +42,16 @@ def add_command(
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
-    """Add MODEL and --set."""
+    """Add MODEL, --nonnegative and --set."""
     parser.add_argument(
-        "model", metavar="MODEL", help="a name from 'ensemble models', or file.py:name"
+        "model",
+        metavar="MODEL",
+        help="an .ode file, a name from 'ensemble models', or file.py:name",
+    )
+    parser.add_argument(
+        "--nonnegative",
+        action=argparse.BooleanOptionalAction,
+        help="whether states stay at 0 or above (default: inferred from an .ode file's equations)",
     )
     parser.add_argument(
         "--set",

@@ -44,6 +44,8 @@ def _frozen(item: Any, depth: int) -> Any:
     kind = type(item)
     if kind in (float, int, bool, str, type(None), np.float64):
         return repr(item)
+    if vars(kind).get("_is_plain_data"):  # the equations of a model that was read from text
+        return kind, repr(item)
     if kind is ModuleType and item.__name__ in _MODULES:
         return item
     if kind is np.ufunc:

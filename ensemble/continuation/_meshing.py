@@ -77,7 +77,9 @@ def is_outgrown(cycle: Cycle) -> bool:
     orbit = cycle.orbit
     if orbit.count < _MOST_NODES:
         return False
-    return _is_blurred(cycle) or bool((_stretch(orbit, cycle.segments.by_start) > _STRETCH**2).any())
+    return _is_blurred(cycle) or bool(
+        (_stretch(orbit, cycle.segments.by_start) > _STRETCH**2).any()
+    )
 
 
 def _is_blurred(cycle: Cycle) -> bool:

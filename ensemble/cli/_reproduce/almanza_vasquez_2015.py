@@ -57,7 +57,10 @@ def checks() -> Iterator[Topic]:
     yield "Equation (3), without its stray Y, gives the polynomial form", _prey()
     yield "Correction: E/D is printed for E, and s once with the opposite sign", _misprints()
     yield "Correction: A* is no centre, and coexistence is not always stable below it", _stability()
-    yield f"The polynomial form's extra equilibria are poles of the model (alpha={_OVERFULL})", _poles()
+    yield (
+        f"The polynomial form's extra equilibria are poles of the model (alpha={_OVERFULL})",
+        _poles(),
+    )
 
 
 def _regimes() -> list[Check]:

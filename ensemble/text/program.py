@@ -1,0 +1,71 @@
+"""Formulas as a list of steps, which is plain data and can be called as `f(t, y, p)`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ensemble.text.operations import OPERATIONS
+
+
+class Step(NamedTuple):
+    """An operation on the results of earlier steps, or a leaf.
+
+    The leaves are `time`, a `constant` with its value, a `state` with its position, and a
+    `parameter` with its name.
+    """
+
+    operation: str
+    inputs: tuple[int, ...] = ()
+    value: float | int | str = 0
+
+
+@dataclass(frozen=True)
+class Program:
+    """Gives the one result in `outputs`, or all of them as an array if `is_array`."""
+
+    steps: tuple[Step, ...]
+    outputs: tuple[int, ...]
+    is_array: bool
+    label: str
+
+    # Tells the compiler's cache that nothing but the repr decides what this computes.
+    _is_plain_data = True
+
+    @property
+    def __name__(self) -> str:
+        return self.label
+
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        import jax.numpy as jnp
+
+        values: list[Any] = []
+        for step in self.steps:
+            match step.operation:
+                case "constant":
+                    value = step.value
+                case "time":
+                    value = 1.0 * t
+                case "state":
+                    value = y[step.value]
+                case "parameter":
+                    value = p[step.value]
+                case name:
+                    value = OPERATIONS[name].compute(jnp, *(values[i] for i in step.inputs))
+            values.append(value)
+        results = [jnp.asarray(values[i]) for i in self.outputs]
+        return jnp.stack(results) if self.is_array else results[0]
+
+
+def program(steps: Sequence[Step], outputs: int | Sequence[int], label: str = "") -> Program:
+    """The program of only those steps that the outputs need."""
+    results = [outputs] if isinstance(outputs, int) else list(outputs)
+    needed, waiting = set(), list(results)
+    while waiting:
+        if (at := waiting.pop()) not in needed:
+            needed.add(at)
+            waiting += steps[at].inputs
+    place = {old: new for new, old in enumerate(sorted(needed))}
+    kept = (steps[at]._replace(inputs=tuple(place[i] for i in steps[at].inputs)) for at in place)
+    return Program(
+        tuple(kept), tuple(place[at] for at in results), not isinstance(outputs, int), label
+    )

@@ -1,0 +1,133 @@
+"""Read and check a text, and only then load JAX to make its Model."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ensemble import events
+from ensemble._tables.delimited import _decoded
+from ensemble.text import limits
+from ensemble.text.lowering import System, system_of
+from ensemble.text.names import check_names
+from ensemble.text.positivity import stays_nonnegative
+from ensemble.text.program import program
+from ensemble.text.source import Source
+from ensemble.text.statements import statements_of
+
+if TYPE_CHECKING:
+    from ensemble.model import Model
+
+_MOST_WARNINGS = 10
+
+
+def load(path: str | os.PathLike[str], **model_keywords: Any) -> Model:
+    """Read a model from a file in XPPAUT's `.ode` format. It is named after the file.
+
+    The keywords and the errors are those of `parse`.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "decay.ode")
+    ...     _ = path.write_text("dx/dt = -k*x \\n par k=2 \\n init x=1")
+    ...     model = load(path)
+    >>> model.name, model.params["k"]
+    ('decay', 2.0)
+    """
+    source = source_in(path)
+    return _model(source, {"name": Path(path).stem, **model_keywords})
+
+
+def parse(text: str, **model_keywords: Any) -> Model:
+    """Make a model from equations in XPPAUT's `.ode` format. The text is never run as Python.
+
+    Args:
+        text: the lines of an `.ode` file.
+        **model_keywords: keywords of `Model`, such as `ranges=`. Without `nonnegative=`, the
+            states are non-negative if the equations provably keep them so. Any `events` and
+            `observables` are added to those of the text.
+
+    Raises:
+        ValueError: for a mistake or an unsupported feature, with its line, column and fix.
+
+    >>> model = parse('''
+    ...     N' = r*N*(1 - N/K)
+    ...     par r=1, K=5
+    ...     init N=0.1
+    ... ''')
+    >>> model.field(0, [2.5]).tolist(), model.nonnegative
+    ([1.25], True)
+    """
+    if not isinstance(text, str):
+        raise TypeError(
+            f"parse takes the equations as a string, not {text!r:.60}. For a file, use load."
+        )
+    if text.casefold().endswith(".ode") and not {"=", "\n"} & set(text):
+        raise ValueError(f"parse takes the equations themselves. For a file, use load({text!r}).")
+    if len(text) > limits.FILE_BYTES:
+        raise ValueError(
+            f"The text is over the limit of {limits.FILE_BYTES:,} characters. Shorten it."
+        )
+    return _model(Source(text), model_keywords)
+
+
+def source_in(path: str | os.PathLike[str]) -> Source:
+    file = os.fspath(path)
+    if "\n" in file:
+        raise ValueError("load takes the path of a file. For the equations themselves, use parse.")
+    try:
+        with Path(file).expanduser().open("rb") as stream:
+            content = stream.read(limits.FILE_BYTES + 1)
+    except OSError as error:
+        raise type(error)(f"Cannot read {file}: {error.strerror or error}.") from None
+    if len(content) > limits.FILE_BYTES:
+        raise ValueError(f"{file} is over the limit of {limits.FILE_BYTES:,} bytes. Shorten it.")
+    try:
+        text, _ = _decoded(content)
+    except ValueError:
+        text = "\0"
+    if "\0" in text or text.startswith("{\\rtf"):
+        raise ValueError(f"{file} is not plain text in a known encoding. Save it as UTF-8 text.")
+    return Source(text, file)
+
+
+def checked(source: Source) -> System:
+    """Find any mistake in a text, without JAX."""
+    found = statements_of(source)
+    check_names(found)
+    return system_of(found)
+
+
+def _model(source: Source, keywords: dict[str, Any]) -> Model:
+    for name in sorted(keywords.keys() & {"rhs", "states", "params"}):
+        raise TypeError(f"The text gives the model's {name}. To change values, use model.replace.")
+    system = checked(source)
+    for at, doubt in sorted(source.doubts.items())[:_MOST_WARNINGS]:
+        warnings.warn(source.located(at, doubt), UserWarning, stacklevel=3)
+
+    from ensemble.model import Model
+
+    steps, states = system.steps, range(len(system.states))
+    own_events = [
+        events.when(
+            program(steps, event.condition, event.label),
+            program(steps, [event.changes.get(i, i) for i in states], "effect"),
+            event.direction,
+        )
+        for event in system.events
+    ]
+    own_observables = {name: program(steps, at, name) for name, at in system.observables.items()}
+    if keywords.get("nonnegative") is None:
+        # An effect that is written in Python could do anything.
+        keywords["nonnegative"] = not keywords.get("events") and stays_nonnegative(system)
+    descriptions = keywords.pop("descriptions", None)  # They may be about the text's observables.
+    model = Model(program(steps, system.rates, "model"), system.states, system.params, **keywords)
+    return replace(
+        model,
+        observables={**own_observables, **model.observables},
+        events=[*own_events, *model.events],
+        descriptions=descriptions,
+    )
