@@ -9,7 +9,8 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.optimize import curve_fit
+from scipy.integrate import solve_ivp
+from scipy.optimize import curve_fit, least_squares
 
 import ensemble as en
 from ensemble import models
@@ -182,6 +183,37 @@ def test_a_forecast_that_blows_up_costs_only_its_own_row():
     with pytest.warns(RuntimeWarning, match="no finite value at t = 50"):
         found = en.fit(SQUARED, data, {"A[0,1]": (0, 10)})
     np.testing.assert_allclose(found.fitted[-2:, 0], [1 / (1 - 0.09 * 8), np.nan], rtol=1e-5)
+
+
+def lotka_volterra(t, y, a, b, c, d):
+    return [y[0] * (a - b * y[1]), y[1] * (c * y[0] - d)]
+
+
+def test_a_narrow_minimum_on_a_bound_is_found_or_the_search_says_that_it_has_not_settled():
+    """The period drifts, as in real counts. The best-ranked starts lead to twice the least loss."""
+    t, rng = np.arange(1.0, 41), np.random.default_rng(8)
+    phase = np.cumsum(rng.normal(0, 0.3, t.size)) + 2 * np.pi * t / 13
+    x = np.round(400 * np.exp(0.8 * np.sin(phase) + rng.normal(0, 0.3, t.size)))
+    y = np.round(6 * np.exp(0.8 * np.sin(phase - 1.5)))
+    free = {"a": (0.01, 3), "b": (1e-3, 1), "c": (1e-5, 1e-2), "d": (0.01, 3)}
+    free |= {"x": (1, 3000), "y": (1, 100)}
+    model = en.Model(
+        lambda t, y, p: jnp.array(lotka_volterra(t, y, p.a, p.b, p.c, p.d)),
+        {"x": 200.0, "y": 5.0},
+        {"a": 1.0, "b": 0.1, "c": 0.001, "d": 1.0},
+    )
+
+    def misfit(v):
+        run = solve_ivp(lotka_volterra, (1, 40), v[3:], "DOP853", t, args=(3, *v[:3]), rtol=1e-9)
+        return (run.y - [x, y]).ravel()
+
+    least = 2 * least_squares(misfit, [0.4555, 2e-4, 0.0871, 278, 6.5], x_scale="jac").cost
+    with pytest.warns(RuntimeWarning):
+        found, hasty = (en.fit(model, {"t": t, "x": x, "y": y}, free, starts=n) for n in (1024, 4))
+    assert found.loss == pytest.approx(least, rel=1e-3)
+    assert "'a' is on its upper bound" in found.warnings
+    assert "not settled" not in found.warnings
+    assert "not settled" in hasty.warnings
 
 
 @pytest.mark.slow

@@ -81,3 +81,6 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     saved = pd.read_csv("prcc.csv", index_col="wrt")
     assert abs(saved.prcc["omega"]) > 0.95
     assert f"{saved.prcc['omega']:.3f}" in capsys.readouterr().out
+    for method, title in ("prcc", "PRCC"), ("sobol", "total-order"):
+        assert main(f"{command} --method {method} --samples 64".split()) == 0
+        assert capsys.readouterr().out.count(title) == 3  # one table for each state

@@ -13,7 +13,7 @@ import numpy as np
 
 from ensemble._tables.columns import holds_text
 from ensemble._tables.layout import Table, are_row_names, is_total
-from ensemble._tables.numerals import MISSING, proven_marks, tidy
+from ensemble._tables.numerals import MISSING, is_missing, proven_marks, tidy
 
 _GAPS = sorted({spelling for gap in MISSING for spelling in (gap, gap.upper(), gap.title(), "NaN")})
 
@@ -45,7 +45,9 @@ def extended(head: Table, body: str, separator: str) -> Table | None:
             continue
         separators -= "".join(column).count(separator)
         cells = list(map(tidy, column))
-        if is_total(cells[-1]):
+        # A column that begins with gaps may turn out to hold numbers.
+        late = name and all(map(is_missing, head.columns[name])) and not holds_text(cells)
+        if late or is_total(cells[-1]):
             return None
         if name:
             table.columns[name] = cells
