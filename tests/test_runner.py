@@ -57,9 +57,10 @@ def test_a_long_wait_names_what_is_being_compiled(monkeypatch, capsys):
 
 
 def test_new_values_and_sizes_compile_nothing(caplog):
-    en.simulate(decay, t=[1, 2])
+    en.simulate(decay, t=[1, 2], devices="cpu")
     with caplog.at_level(logging.DEBUG, "ensemble"):
-        en.simulate(decay.replace(k=3), en.grid(x=np.arange(5000)), t=[0, 1, 3], max_step=1)
+        starts = en.grid(x=np.arange(5000))
+        en.simulate(decay.replace(k=3), starts, t=[0, 1, 3], max_step=1, devices="cpu")
         assert not caplog.records
         en.simulate(en.Model(lambda t, y, p: -0.123 * y, {"x": 1}, {}), t=1)
         assert "Compiled" in caplog.text

@@ -109,7 +109,7 @@ def test_killed_at_any_moment_a_sweep_resumes_to_the_same_bits(tmp_path, unbroke
     plan += [(f"{tmp_path}/again.zarr", int(moment)) for moment in [130, *rng.integers(34, 88, 18)]]
     ended = subprocess.run(
         [sys.executable, killing.__file__, json.dumps(plan)],
-        env=os.environ | {"ENSEMBLE_BACKEND": "native"},
+        env=os.environ | {"ENSEMBLE_BACKEND": "native", "JAX_PLATFORMS": "cpu"},
         capture_output=True,
         text=True,
         timeout=300,
