@@ -8,6 +8,7 @@ nav:
   - index.md
   - your-model.md
   - your-data.md
+  - report.md
   - reading-a-map.md
   - attractors-and-bifurcations.md
   - seasons-and-events.md

@@ -14,7 +14,7 @@ from benchmarks import report
 
 SUITES = (  # noqa: SIM905
     "integration scaling maps attractors cycles gradients events fitting storing waiting large "
-    "cliffs devices release"
+    "cliffs devices release reports"
 ).split()
 
 

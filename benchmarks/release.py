@@ -1,5 +1,6 @@
 """Our own rows of the other suites, against the same calls of the last release, in turns."""
 
+import contextlib
 import functools
 import io
 import multiprocessing
@@ -8,7 +9,7 @@ import sys
 import tarfile
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -23,6 +24,8 @@ from benchmarks.timing import Row
 from benchmarks.workloads import WORKLOADS
 
 RELEASE = "2ce6092"
+ROOT = Path(__file__).parents[1]
+LEFT_OUT: Row = {"case": f"left out: this is not a clone that holds {RELEASE}"}
 _REFERENCE = WORKLOADS["reference"]
 
 
@@ -92,18 +95,28 @@ def _in_turns(case: str, homes: list[str], budget: float) -> np.ndarray:
     return np.array(turns)
 
 
-def run(quick: bool) -> list[Row]:
-    """Our time over the release's: for the `first` call, and the median over `warm` turns."""
-    root, rows = Path(__file__).parents[1], []
+@contextlib.contextmanager
+def unpacked() -> Iterator[str | None]:
+    """A folder that holds the release, or None if this clone lacks it."""
     command = ["git", "archive", RELEASE, "ensemble", "models"]
-    archive = subprocess.run(command, cwd=root, capture_output=True)
+    archive = subprocess.run(command, cwd=ROOT, capture_output=True)
     if archive.returncode:
-        return [{"case": f"left out: this is not a clone that holds {RELEASE}"}]
+        yield None
+        return
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")
+        yield folder
+
+
+def run(quick: bool) -> list[Row]:
+    """Our time over the release's: for the `first` call, and the median over `warm` turns."""
+    rows = []
+    with unpacked() as folder:
+        if folder is None:
+            return [LEFT_OUT]
         for case in _CASES:
-            times = _in_turns(case, [str(root), folder], 1 if quick else 4)
+            times = _in_turns(case, [str(ROOT), folder], 1 if quick else 4)
             ratios = times[:, 0] / times[:, 1]
             row = {"case": case, "first_s": times[0, 0], "warm_s": times[1:, 0].min()}
             rows.append(row | {"first": ratios[0], "warm": np.median(ratios[1:])})

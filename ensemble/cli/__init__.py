@@ -22,10 +22,13 @@ from ensemble.cli import (
     _boundaries,
     _conditions,
     _cycles,
+    _equilibria,
     _fit,
     _info,
     _map,
     _models,
+    _portrait,
+    _report,
     _reproduce,
     _sensitivity,
     _simulate,
@@ -36,9 +39,12 @@ __all__ = ["main"]
 
 _SUBCOMMANDS = (
     _models,
+    _report,
+    _equilibria,
     _map,
     _conditions,
     _simulate,
+    _portrait,
     _attractors,
     _basins,
     _bifurcations,
@@ -78,11 +84,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         _parser().parse_args(argv, args)
         check_text_model(getattr(args, "model", None))
         with warnings.catch_warnings(), ExitStack() as args.cleanup:
-            warnings.showwarning = lambda message, *_, **__: _report(f"warning: {message}")
+            warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
             code = args.run(args) or 0
         sys.stdout.flush()
     except KeyboardInterrupt:
-        _report("interrupted")
+        _tell("interrupted")
         return _INTERRUPTED
     except BrokenPipeError:
         # As in `ensemble models | head`. Python would fail again when it flushes at exit.
@@ -92,7 +98,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         fault = fault_in_model_file(error, getattr(args, "model", None))
         if not fault and not isinstance(error, ValueError | TypeError | MemoryError | OSError):
             raise
-        _report(f"error: {fault or str(error) or type(error).__name__}")
+        _tell(f"error: {fault or str(error) or type(error).__name__}")
         return _BAD_INPUT
     return code
 
@@ -110,5 +116,5 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _report(message: str) -> None:
+def _tell(message: str) -> None:
     print("ensemble:", *message.split(), file=sys.stderr)

@@ -82,14 +82,20 @@ def _rows(result: Dataset) -> Dataset:
 
 
 def _summary(result: Dataset, names: list[str]) -> Iterator[str]:
-    import numpy as np
-
     kinds, plane = _own(result, "point_kind").values, f"({', '.join(names)})"
     yield f"{len(kinds)} point{'s' * (len(kinds) != 1)} of codimension two in {plane}"
     for kind, (x, y) in zip(kinds, _own(result, "point_value").values, strict=True):
         yield f"  {kind:<17}({x:.8g}, {y:.8g})"
     count = result.sizes["curve"]
     yield f"{count} curve{'s' * (count != 1)}"
+    for kind, words in described_curves(result):
+        yield f"  {kind:<17}{words}"
+
+
+def described_curves(result: Dataset) -> Iterator[tuple[str, str]]:
+    """Each curve's kind, and a few words on where it runs."""
+    import numpy as np
+
     paths, firsts = np.stack(_swept(result), axis=-1), _own(result, "first_lyapunov").values
     for kind, path, first, complete in zip(
         result["kind"].values, paths, firsts, result["complete"].values, strict=True
@@ -101,4 +107,4 @@ def _summary(result: Dataset, names: list[str]) -> Iterator[str]:
         closed = len(vertices) > 2 and (vertices[0] == vertices[-1]).all()
         notes = {"supercritical": first < 0, "subcritical": first > 0, "incomplete": ~complete}
         words = [f"closed, through {start}" if closed else f"from {start} to {end}"]
-        yield f"  {kind:<17}{', '.join(words + [n for n, flags in notes.items() if flags.any()])}"
+        yield kind, ", ".join(words + [n for n, flags in notes.items() if flags.any()])

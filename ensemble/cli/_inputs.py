@@ -26,11 +26,15 @@ def model_from(args: argparse.Namespace) -> Model:
     if args.nonnegative is not None:
         model = dataclasses.replace(model, nonnegative=args.nonnegative)
     model = model.replace(by_name(args.set, "--set"))
-    # xarray would import Dask just to check for its arrays, which takes longer than a small map.
-    unneeded = args.own_process and not getattr(args, "scheduler", None)
-    if unneeded and not sys.modules.keys() & {"dask", "xarray"}:
-        sys.modules.update(dict.fromkeys(["dask", "distributed"]))  # type: ignore[arg-type]
+    if args.own_process and not getattr(args, "scheduler", None):
+        do_without_dask()
     return model
+
+
+def do_without_dask() -> None:
+    """xarray would import Dask to check for its arrays, which takes longer than a small map."""
+    if not sys.modules.keys() & {"dask", "xarray"}:
+        sys.modules.update(dict.fromkeys(["dask", "distributed"]))  # type: ignore[arg-type]
 
 
 def space_from(args: argparse.Namespace, model: Model) -> Space | None:

@@ -170,15 +170,17 @@ def solver_options(args: argparse.Namespace) -> dict[str, Any]:
     return given(args, _SOLVER_OPTIONS)
 
 
-def add_outputs(parser: argparse.ArgumentParser) -> None:
+def add_outputs(parser: argparse.ArgumentParser, plot: bool = True) -> None:
     """Add -o, --plot, --overwrite and --quiet."""
     group = parser.add_argument_group("output")
     group.add_argument(
         "-o", "--output", type=Path, metavar="FILE", help="save the result, as .nc, .zarr or .csv"
     )
-    group.add_argument(
-        "--plot", type=Path, metavar="FILE", help="save a figure, as .png, .pdf or .svg"
-    )
+    if plot:
+        group.add_argument(
+            "--plot", type=Path, metavar="FILE", help="save a figure, as .png, .pdf or .svg"
+        )
+    parser.set_defaults(plot=None)
     group.add_argument("--overwrite", action="store_true", help="replace files that exist")
     group.add_argument("-q", "--quiet", action="store_true", help="no progress bar or summary")
 

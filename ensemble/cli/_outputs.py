@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 import os
+import re
+import shutil
 import tempfile
 import uuid
 from collections.abc import Callable, Collection, Iterator
@@ -14,6 +16,7 @@ from typing import TYPE_CHECKING
 from ensemble.cli._tabular import write_csv
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from xarray import Dataset
 
 
@@ -76,20 +79,72 @@ def save_data(args: argparse.Namespace, result: Dataset) -> None:
 def save_figure(args: argparse.Namespace, result: Dataset, plot: str, **options: object) -> None:
     """Draw --plot with the function of that name in `ensemble.plot`."""
     if args.plot:
-        with whole_or_absent(args.plot, args.overwrite) as draft:
-            _write_figure(result, plot, draft, **options)
+        import ensemble.plot
+
+        draw: Callable[..., object] = getattr(ensemble.plot, plot)
+        with figure_at(args.plot, args.overwrite) as ax:
+            draw(result, ax=ax, **options)
 
 
-def _write_figure(result: Dataset, plot: str, path: Path, **options: object) -> None:
+@contextmanager
+def figure_at(path: Path, overwrite: bool, projection: str | None = None) -> Iterator[Axes]:
+    """Yield Axes to draw on, whose figure is then saved."""
     # A bare Figure needs neither pyplot nor a display.
     from matplotlib.figure import Figure
 
-    import ensemble.plot
-
-    draw: Callable[..., object] = getattr(ensemble.plot, plot)
     figure = Figure(figsize=(7, 5), layout="constrained")
-    draw(result, ax=figure.add_subplot(), **options)
-    figure.savefig(path, dpi=200)
+    yield figure.add_subplot(projection=projection)
+    with whole_or_absent(path, overwrite) as draft:
+        figure.savefig(draft, dpi=200)
+
+
+def check_folder(folder: Path, names: re.Pattern[str], overwrite: bool) -> None:
+    """Refuse a folder in which `whole_folder` could not write files with such names."""
+    if folder.is_dir():
+        for path in sorted(folder.iterdir()):
+            if names.fullmatch(path.name):
+                _check_target(path, overwrite)
+    elif folder.exists():
+        raise ValueError(f"Cannot write in {folder}: it is not a folder. Choose another name.")
+    with _draft(folder, _nearest(folder)) as draft:
+        draft.touch()
+
+
+@contextmanager
+def whole_folder(folder: Path, overwrite: bool, last: str) -> Iterator[Path]:
+    """Yield an empty folder to fill, whose files then move to `folder`, beside any that it holds.
+
+    The file `last`, which refers to the others, moves after them.
+    """
+    with _draft(folder, _nearest(folder)) as draft:
+        draft.mkdir()
+        yield draft
+        target = _real(folder)
+        files = sorted(draft.iterdir(), key=lambda file: file.name == last)
+        for file in files:
+            _flush(file)
+        if not target.exists():
+            target.parent.mkdir(parents=True, exist_ok=True)
+            draft.rename(target)
+            return
+        try:
+            check_folder(folder, re.compile("|".join(re.escape(f.name) for f in files)), overwrite)
+        except ValueError as error:
+            spare = draft.rename(draft.parents[1] / f"{target.name}-{uuid.uuid4().hex[:8]}")
+            raise ValueError(f"{error} For now, it is saved in {spare}.") from None
+        for file in files:
+            with whole_or_absent(folder / file.name, overwrite) as moved:
+                shutil.move(file, moved)
+
+
+def _nearest(folder: Path) -> Path:
+    """The folder itself, or else the nearest one above it that exists."""
+    return next(path for path in (_real(folder), *_real(folder).parents) if path.exists())
+
+
+def _flush(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
 
 
 def check_path(path: Path, suffixes: Collection[str], overwrite: bool) -> None:
@@ -125,8 +180,7 @@ def whole_or_absent(path: Path, overwrite: bool) -> Iterator[Path]:
     with _draft(path) as draft:
         yield draft
         for part in filter(Path.is_file, draft.rglob("*") if draft.is_dir() else [draft]):
-            with part.open("rb+") as file:
-                os.fsync(file.fileno())
+            _flush(part)
         target = _real(path)
         try:
             _check_target(path, overwrite)
@@ -145,13 +199,13 @@ def _real(path: Path) -> Path:
 
 
 @contextmanager
-def _draft(path: Path) -> Iterator[Path]:
+def _draft(path: Path, folder: Path | None = None) -> Iterator[Path]:
     """A temporary path on the same file system, so that renaming it is atomic."""
-    folder = _real(path).parent
+    folder = folder or _real(path).parent
     try:
         # A folder, since a temporary file would keep its owner-only permissions.
         with tempfile.TemporaryDirectory(prefix=".ensemble-", dir=folder) as scratch:
-            yield Path(scratch, path.name)
+            yield Path(scratch, path.name if path.name.strip(".") else "draft")
     except OSError as error:
         raise OSError(
             f"Cannot write {path}: {error.strerror or error}. "

@@ -27,6 +27,8 @@ def write_csv(result: Dataset, path: Path) -> None:
     modes = [
         v.dims[-1] for name, v in result.items() if str(name).rstrip("_") == "lyapunov_spectrum"
     ]
+    if "eigenvalues_real" in result:
+        modes.append(result["eigenvalues_real"].dims[-1])
     across = {"state", *events, *modes}
     sizes = {dim: n for dim, n in {**widest.sizes, **result.sizes}.items() if dim not in across}
     columns = list(_columns(result, list(sizes), across))
