@@ -124,7 +124,7 @@ def _at_zeros(
     """
     system = general.system
     failed = {face for face, sets in findings.missing.items() if sets <= rows}
-    for table in findings.absent, findings.misjudged:
+    for table in findings.refuted, findings.misjudged:
         failed |= {drafts[k].face for k, sets in table.items() if sets <= rows}
     if not failed or not system.zeros:
         return None
@@ -155,9 +155,9 @@ def _vetted(drafts: list[Draft], findings: Findings) -> Iterator[Draft]:
     explained = {draft.face for draft in drafts if not draft.values}
     for k, draft in enumerate(drafts):
         draft.checked = len(findings.confirmed.get(k, ()))
-        if k in findings.absent and draft.limit and not draft.checked:
+        if k in findings.refuted and draft.limit and not draft.checked:
             continue  # The equations are not defined there, and `equilibria` does not count it.
-        if findings.absent.get(k, {0}) != {0}:
+        if findings.refuted.get(k, {0}) != {0}:
             explained.add(draft.face)
             note = "A formula was withheld, because it disagreed with the numerical equilibria."
             yield Draft(draft.face, notes=[note])
@@ -165,10 +165,10 @@ def _vetted(drafts: list[Draft], findings: Findings) -> Iterator[Draft]:
         if findings.misjudged.get(k, {0}) != {0}:
             draft.stable, draft.abbreviations = None, {}
             draft.notes.append("Its stability is withheld: it disagreed with the eigenvalues.")
-        elif k in findings.absent or k in findings.misjudged:
+        elif k in findings.refuted or k in findings.misjudged:
             draft.notes.append("The model's own values are a special case, where this fails.")
         if draft.values and not draft.checked:
-            draft.notes.append("Not checked: the numerical search found it at none of the sets.")
+            draft.notes.append("Not checked: the numerical search never reported it.")
         elif draft.stable is not None and k not in findings.judged:
             draft.notes.append("Its stability was not checked, for lack of clear eigenvalues.")
         yield draft
@@ -190,7 +190,9 @@ def _assumed(positive: list[sp.Symbol]) -> str:
 
 def _conserved(system: System, law: Law) -> str:
     total = as_text(sp.Matrix(law.weights).dot(system.states))
-    return f"{law.total} = {total} is conserved, and starts at {as_text(system.total(law.weights))}."
+    return (
+        f"{law.total} = {total} is conserved, and starts at {as_text(system.total(law.weights))}."
+    )
 
 
 def _coverage(check: Check) -> str:

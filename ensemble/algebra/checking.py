@@ -44,7 +44,7 @@ class Findings:
 
     confirmed: dict[int, set[int]] = field(default_factory=dict)
     judged: dict[int, set[int]] = field(default_factory=dict)
-    absent: dict[int, set[int]] = field(default_factory=dict)
+    refuted: dict[int, set[int]] = field(default_factory=dict)
     misjudged: dict[int, set[int]] = field(default_factory=dict)
     missing: dict[tuple[str, ...], set[int]] = field(default_factory=dict)
 
@@ -129,7 +129,7 @@ class Check:
 
     def _formulas(self, draft: Draft) -> list[sp.Basic]:
         conditions = (draft.condition(parts or ()) for parts in (draft.exists, draft.stable))
-        return [*map(draft.spelt_out, draft.values.values()), *conditions]
+        return [*map(draft.spelt_out, draft.values), *conditions]
 
     def _verdicts(self, draft: Draft) -> _Verdicts:
         values = self._evaluated(self._formulas(draft), self._inputs)
@@ -157,9 +157,10 @@ class Check:
         """On (set, slot): whether a point solves the draft's equations, and is stable by it."""
         sets, slots, n = self._points.shape
         inputs = np.hstack([self._inputs.repeat(slots, 0), self._points.reshape(-1, n)])
-        sums = [*draft.equations, *(value - state for state, value in draft.values.items())]
+        sums = [*map(draft.spelt_out, draft.equations)]
+        sums += [draft.spelt_out(state) - state for state in draft.values]
         fits = np.array([self._face(point) == draft.face for point in inputs[:, -n:]])
-        for terms in (sp.Add.make_args(draft.spelt_out(e)) for e in sums if e != 0):
+        for terms in (sp.Add.make_args(e) for e in sums if e != 0):
             fits &= self._cancels(terms, inputs)
         exists, stable = self._evaluated(self._formulas(draft)[-2:], inputs).T == 1
         return (fits & exists).reshape(sets, slots), stable.reshape(sets, slots)
@@ -178,6 +179,8 @@ class Check:
     def _matches(self, state: np.ndarray, row: int) -> np.ndarray:
         points = self._points[row]
         dust = 0 if self._system.model.nonnegative else 1e-12 * max(np.abs(state).max(), 1)
+        if not np.isfinite(state).all():
+            return np.zeros(len(points), bool)
         with np.errstate(invalid="ignore"):
             return np.asarray((np.abs(points - state) <= _TOLERANCE * abs(points) + dust).all(1))
 
@@ -187,7 +190,7 @@ class Check:
         findings, retries = Findings(), _MOST_RETRIED
         for row in np.flatnonzero(self.usable).tolist():
             new = self._compared(row, drafts, said, implicit)
-            if (new.absent or new.misjudged or new.missing) and retries:
+            if (new.refuted or new.misjudged or new.missing) and retries:
                 retries -= 1
                 for k, verdicts in said.items():
                     self._precisely(drafts[k], verdicts, row)
@@ -212,8 +215,8 @@ class Check:
                 slots = self._matches(state, row)
                 claims[k] = slots, np.full(len(slots), verdicts.stable[row])
                 if not slots.any() and self._complete[row] and not _is_extreme(state):
-                    new.absent[k] = {row}
-        unexplained = kinds >= 0
+                    new.refuted[k] = {row}
+        unexplained = (kinds >= 0) & ~np.array(list(map(_is_extreme, self._points[row])))
         for k, (slots, stable) in claims.items():
             unexplained &= ~slots
             for slot in np.flatnonzero(slots):
@@ -224,8 +227,10 @@ class Check:
                     agree = stable[slot] == self._stable[row, slot]
                     (new.judged if agree else new.misjudged)[k] = {row}
         for point in self._points[row, unexplained]:
-            if not _is_extreme(point):
-                new.missing[self._face(point)] = {row}
+            new.missing[self._face(point)] = {row}
+        for k, verdicts in said.items():
+            if (self._matches(verdicts.state[row], row) & unexplained).any():
+                new.refuted[k] = {row}  # It is there, though its condition says not.
         return new
 
 

@@ -10,7 +10,16 @@ from sympy.logic.boolalg import Boolean
 from ensemble.algebra import hurwitz, names
 from ensemble.algebra.deadline import Budget
 from ensemble.algebra.elimination import Branch, denominators, eliminate
-from ensemble.algebra.forms import Values, compact, factored, factors, is_finite, oriented, size
+from ensemble.algebra.forms import (
+    Values,
+    compact,
+    factored,
+    factors,
+    is_finite,
+    oriented,
+    size,
+    unsigned,
+)
 from ensemble.algebra.roots import Root, roots
 from ensemble.algebra.signs import Signs
 from ensemble.algebra.symbolic import Piece, System, exact, on_face, plain
@@ -60,7 +69,7 @@ class Draft:
         return bool(self.values) and not self.unknowns
 
     def spelt_out(self, expr: sp.Basic) -> sp.Basic:
-        expr = expr.xreplace(self.abbreviations)
+        expr = expr.xreplace(self.abbreviations).xreplace(self.values)
         for state, value in reversed(self.roots.items()):
             expr = expr.xreplace({state: value})
         return expr
@@ -107,9 +116,8 @@ class Derivation:
         self.pieces = list(system.pieces(fixed))
         self.laws = system.laws(self.pieces)
         self._jacobians = [sp.Matrix(p.rates).jacobian(system.states) for p in self.pieces]
-        self._point = system.point | {
-            law.total: system.total(law.weights).xreplace(system.point) for law in self.laws
-        }
+        totals = {law.total: system.total(law.weights).xreplace(system.point) for law in self.laws}
+        self._point = {plain(symbol): value for symbol, value in (system.point | totals).items()}
 
     def drafts(self, face: Face, budget: Budget) -> list[Draft]:
         """Never raises: what fails or runs out of time gets a note."""
@@ -144,15 +152,16 @@ class Derivation:
         return [sp.Matrix(law.weights).dot(states) - law.total for law in self.laws]
 
     def _shown(self, expr: sp.Expr) -> sp.Expr:
-        return plain(oriented(expr, self._point))
+        return oriented(plain(expr), self._point)
 
-    def _positive(self, expr: sp.Expr) -> Boolean:
-        """`expr` > 0, with the negative terms of a sum moved across."""
+    def _positive(self, expr: sp.Expr, closed: bool = False) -> Boolean:
+        """`expr` > 0, or >= 0 if `closed`, with the negative terms of a sum moved across."""
         expr = self._shown(expr)
         terms = sp.Add.make_args(expr)
         right = -sp.Add(*(term for term in terms if term.could_extract_minus_sign()))
         left = expr + right
-        return sp.Lt(right, left) if left.is_number else sp.Gt(left, right)
+        relation = sp.Ge(left, right) if closed else sp.Gt(left, right)
+        return relation.reversed if left.is_number and relation.is_Relational else relation
 
     def _unsolved(self, face: Face, draft: Draft) -> tuple[Draft, _Point]:
         if len(self.pieces) > 1:
@@ -190,16 +199,16 @@ class Derivation:
         for equation in branch.equations:
             unknowns = branch.unknowns_in(equation)
             rivals = sum(branch.unknowns_in(other) == unknowns for other in branch.equations)
-            if len(unknowns) == 1 == rivals:
-                if (options := roots(equation, unknowns[0], Signs())) is not None:
-                    rest = replace(
-                        branch,
-                        equations=tuple(e for e in branch.equations if e != equation),
-                        unknowns=tuple(x for x in branch.unknowns if x != unknowns[0]),
-                    )
-                    for root in options:
-                        yield from self._rooted(rest, (*found, root))
-                    return
+            options = roots(equation, unknowns[0]) if len(unknowns) == 1 == rivals else None
+            if options is not None:
+                rest = replace(
+                    branch,
+                    equations=tuple(e for e in branch.equations if e != equation),
+                    unknowns=tuple(x for x in branch.unknowns if x != unknowns[0]),
+                )
+                for root in options:
+                    yield from self._rooted(rest, (*found, root))
+                return
         yield branch, found
 
     def _drafted(
@@ -221,22 +230,26 @@ class Derivation:
                     domain.append(self._positive(clause.shortest))
                 elif clause.sign <= 0:
                     return None
-        positive = [values[x] for x in face if x.is_positive]
-        for gap, closed in (*piece.guards, *self._bounds(face)):
-            if is_finite(gap := point.at(gap)) and not (gap == 0 and closed):
-                positive.append(gap)
         if not all(map(is_finite, values.values())):
             return None
-        if (clauses := point.signs.needed(positive)) is None:
+        for fact in (fact for root in found for fact in root.facts):
+            point.signs.add(point.signs.clause(fact))
+        strict, loose = [values[x] for x in face if x.is_positive], list[sp.Expr]()
+        for gap, closed in (*piece.guards, *self._bounds(face)):
+            if is_finite(gap := point.at(gap)) and not (gap == 0 and closed):
+                (loose if closed else strict).append(gap)
+        if (clauses := point.signs.needed(loose + strict)) is None:
             return None
+        exists = list(domain)
         for clause in clauses:
             point.signs.add(clause)
-        exists = [*domain, *(self._positive(clause.shortest) for clause in clauses)]
+            closed = clause.source in loose and clause.source not in strict
+            exists.append(self._positive(clause.shortest, closed))
         exists += self._off_poles([*values.values(), *(root.value for root in found)], point)
         draft = Draft(
             tuple(x.name for x in face),
-            {plain(x): self._shown(compact(value)) for x, value in values.items()},
-            {plain(root.state): self._shown(root.value) for root in found},
+            {plain(x): unsigned(self._shown(compact(value))) for x, value in values.items()},
+            {plain(root.state): unsigned(self._shown(root.value)) for root in found},
             tuple(map(plain, branch.unknowns)),
             tuple(self._polynomial(equation, branch) for equation in branch.equations),
             domain=tuple(domain),
@@ -259,7 +272,8 @@ class Derivation:
 
     def _off_poles(self, values: list[sp.Expr], point: _Point) -> list[Boolean]:
         """That no denominator vanishes, where the inequalities do not say so already."""
-        covered = {factor for clause in point.signs.clauses for factor in clause.factors}
+        facts = {fact for root in point.roots for fact in root.facts}
+        covered = {f for c in point.signs.clauses if c.source not in facts for f in c.factors}
         bases = [b.args[0] if isinstance(b, sp.Abs) else b for b in denominators(values)]
         poles = {f for base in bases for f in factors(base)[1] if f not in covered}
         return [
@@ -280,8 +294,8 @@ class Derivation:
             if point.signs.needed(gap for gap in gaps if is_finite(gap) and gap != 0) is None:
                 continue
             matrix = jacobian.applyfunc(lambda entry: at(on_face(entry, absent)))
-            for i, state in enumerate(self.system.states):
-                if simplify and state in face and state.is_positive and point.branch.values.keys() != set(face):
+            for i, state in enumerate(self.system.states if simplify else ()):
+                if state in face and state.is_positive and (point.roots or point.branch.unknowns):
                     # The rate is zero here, so the rate per head can be taken from its slope.
                     other = at(on_face(jacobian[i, i] - piece.rates[i] / state, absent))
                     matrix[i, i] = min(other, matrix[i, i], key=size)
@@ -301,6 +315,12 @@ class Derivation:
         free, fixed = [order[k] for k in places], [order[k] for k in pivots]
         reduced = matrix.extract(free, free) - matrix.extract(free, fixed) * weights[:, places]
         return reduced.applyfunc(factored), [states[i] for i in free]
+
+    def _declines(self, face: Face, point: _Point) -> dict[sp.Expr, sp.Expr]:
+        """Each state's own rate of decline at the point, and the same in terms of the states."""
+        diagonal = (-jacobian[i, i] for jacobian in self._jacobians for i in range(jacobian.rows))
+        rates = (on_face(entry, self._absent(face)) for entry in diagonal)
+        return {point.at(rate): rate for rate in rates if is_finite(rate)}
 
     def _judged(self, face: Face, draft: Draft, point: _Point, simplify: bool) -> Draft:
         """The draft with its conditions for stability."""
@@ -333,8 +353,17 @@ class Derivation:
                 abbreviations |= zip(symbols, map(self._shown, short), strict=True)
                 long += hurwitz.routh_hurwitz(symbols)[1]
         if simplify:
-            if (clauses := point.signs.needed(positive)) is None:
+            if (clauses := point.signs.needed(x for x in positive if x != 0)) is None:
                 return replace(draft, stable=(sp.false,))
-            positive = [clause.shortest for clause in clauses]
+            if 0 in positive:
+                note = "At best it is marginal, with an eigenvalue whose real part is zero."
+                return replace(draft, stable=(sp.false,), notes=[*draft.notes, note])
+            declines = self._declines(face, point)
+            positive = [
+                min(c.shortest, declines.get(c.source, c.shortest), key=size)
+                if len(c.factors) > 1
+                else c.shortest
+                for c in clauses
+            ]
         stable = tuple(map(self._positive, positive + long))
         return replace(draft, stable=stable, abbreviations=abbreviations)

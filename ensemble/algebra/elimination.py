@@ -97,7 +97,9 @@ def _linear_step(branch: Branch) -> list[Branch] | None:
     others = tuple(other for other in branch.equations if other != equation)
     usual = replace(branch, equations=others, nonzero=(*branch.nonzero, slope))
     flat = replace(branch, equations=(slope, rest, *others))
-    return [usual.solved(unknown, factored(-rest / slope))] + [flat] * bool(branch.can_vanish(slope))
+    return [usual.solved(unknown, factored(-rest / slope))] + [flat] * bool(
+        branch.can_vanish(slope)
+    )
 
 
 def _division_step(branch: Branch) -> list[Branch] | None:

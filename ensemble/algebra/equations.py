@@ -1,7 +1,7 @@
 """A model's equations in LaTeX, read from the scalar graph, so that nothing is multiplied out."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import chain
 
@@ -52,7 +52,7 @@ def fraction(number: float | np.floating) -> Fraction:
     decimal = Fraction(str(number))
     near = decimal.limit_denominator(_LARGEST_DENOMINATOR)
     typed = _LARGEST_DENOMINATOR**2 % decimal.denominator == 0
-    return near if not typed and abs(near - decimal) <= 2 * np.spacing(abs(number)) else decimal
+    return near if not typed and abs(near - decimal) <= 2 * float(np.spacing(np.abs(number))) else decimal
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,7 @@ class _Part:
     kind: int
     negative: bool = False
     factors: tuple["_Part", ...] = ()
+    place: int = 0  # A state's, among the states.
 
     @property
     def signed(self) -> str:
@@ -73,7 +74,7 @@ class _Part:
         return self.latex if self.kind <= loosest else rf"\left({self.latex}\right)"
 
     def negated(self) -> "_Part":
-        return _Part(self.latex, self.kind, not self.negative, self.factors)
+        return replace(self, negative=not self.negative)
 
 
 def _number(value: np.generic) -> _Part:
@@ -97,8 +98,8 @@ def _power(base: _Part, exponent: str) -> str:
 
 def _product(*parts: _Part) -> _Part:
     """The graph does not keep the order of factors: numbers go first, and then parameters."""
-    unsigned = (part.factors or [_Part(part.latex, part.kind)] for part in parts)
-    factors = sorted(chain(*unsigned), key=lambda part: min(part.kind, _CALL))
+    unsigned = (part.factors or [replace(part, negative=False)] for part in parts)
+    factors = sorted(chain(*unsigned), key=lambda part: (min(part.kind, _CALL), part.place))
     latex = ""
     for part, count in Counter(factors).items():
         shown = part.inside(_PRODUCT) if count == 1 else _power(part, str(count))
@@ -125,7 +126,9 @@ def _written(node: Node, parts: list[_Part]) -> _Part:
     args = [part.signed for part in parts]
     match node.op:
         case "add":  # The graph puts the operand that it met first on the left.
-            longer = parts[1].kind == _SUM and parts[0].kind != _SUM and not parts[0].latex.isdigit()
+            longer = (
+                parts[1].kind == _SUM and parts[0].kind != _SUM and not parts[0].latex.isdigit()
+            )
             return _sum(*(parts[::-1] if longer else parts))
         case "sub":
             return _sum(parts[0], parts[1].negated())
@@ -167,7 +170,7 @@ def _written(node: Node, parts: list[_Part]) -> _Part:
 def equations(model: Model) -> list[tuple[str, str]]:
     """The two sides of each state's equation, and then of each part that was given a name."""
     program, parameters = scalar_form(model), parameter_names(model)
-    leaves = [_Part("t", _STATE), *(_Part(names.symbol(name), _STATE) for name in model.states)]
+    leaves = [_Part(names.symbol(x), _STATE, place=k) for k, x in enumerate(["t", *model.states])]
     leaves += [_Part(names.symbol(name), _PARAMETER) for name in parameters]
     parts = dict(zip(program.inputs, leaves, strict=True))
     readers = Counter(chain(uses(program.block), program.numbers))

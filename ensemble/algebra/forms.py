@@ -107,18 +107,28 @@ def coefficients(poly: sp.Expr, symbol: sp.Symbol) -> dict[int, sp.Expr]:
 def grouped(poly: sp.Expr) -> sp.Expr:
     """An irreducible sum, collected by whichever symbol makes it shortest.
 
-    >>> K, p, c, a = sp.symbols("K p c a")
-    >>> grouped(K * p**2 - K * c * p - a * c)
-    -K*p*(c - p) - a*c
+    >>> a, b, c, d = sp.symbols("a b c d")
+    >>> grouped(a * b + a * c - d)
+    a*(b + c) - d
     """
     if not poly.is_Add or not 2 < len(poly.args) <= _MOST_GROUPED:
         return poly
     choices = [collected(poly, symbol) for symbol in sorted(poly.free_symbols, key=str)]
     choices = [groups for groups in choices if 1 < len(groups) < len(poly.args)]
+    losses = -sp.Add(*(term for term in poly.args if term.could_extract_minus_sign()))
+    sides = {sp.S.One: poly + losses, sp.S.NegativeOne: losses}
+    if all(sides.values()) and any(
+        len(factors(side)[1]) > 1 for side in sides.values() if side.is_Add
+    ):
+        choices.insert(0, sides)  # Gains against losses, which reads best of equally short forms.
     if not choices:
         return poly
-    best = min(choices, key=lambda groups: sum(size(f * factored(c)) for f, c in groups.items()))
+    best = min(choices, key=lambda groups: sum(_cost(f, c) for f, c in groups.items()))
     return min(poly, sp.Add(*(f * compact(c) for f, c in best.items())), key=size)
+
+
+def _cost(function: sp.Expr, coefficient: sp.Expr) -> int:
+    return size(factored(coefficient)) + (0 if function.is_Number else size(function))
 
 
 def compact(expr: sp.Expr) -> sp.Expr:
@@ -132,11 +142,24 @@ def oriented(expr: sp.Expr, point: Values) -> sp.Expr:
         return expr
     if not (expr.is_Mul or expr.is_Pow):
         return expr.func(*(oriented(arg, point) for arg in expr.args))
-    sign, parts = 1, []
+    sign, parts, radicands = 1, [], defaultdict[sp.Expr, sp.Expr](lambda: sp.S.One)
     for part in sp.Mul.make_args(expr):
         base, power = part.args if part.is_Pow else (part, sp.S.One)
         base = oriented(base, point)
         if base.is_Add and power.is_Integer and base.xreplace(point).evalf().is_negative:
             base, sign = -base, sign * (-1) ** int(power % 2)
-        parts.append(base**power)
-    return sp.Mul(sign, *parts)
+        if power.is_Integer:
+            parts.append(base**power)
+        else:  # SymPy splits the root of a product of positive symbols.
+            way = -1 if power.could_extract_minus_sign() else 1
+            radicands[way * power] *= base**way
+    return sp.Mul(sign, *parts, *(base**power for power, base in radicands.items()))
+
+
+def unsigned(expr: sp.Expr) -> sp.Expr:
+    """With a leading minus moved into a bracket, if there is one."""
+    brackets = [part for part in sp.Mul.make_args(expr) if part.is_Add]
+    if not (expr.is_Mul and expr.could_extract_minus_sign() and brackets):
+        return expr
+    longest = max(brackets, key=size)
+    return sp.Mul(-1, -longest, *(part for part in expr.args if part != longest))

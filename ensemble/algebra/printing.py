@@ -10,14 +10,14 @@ from sympy.printing.str import StrPrinter
 from ensemble.algebra import names
 
 
-class _PositiveFirst(Printer):
+class _PositiveFirst(Printer):  # type: ignore[misc]
     def _as_ordered_terms(self, expr: sp.Expr, order: str | None = None) -> list[sp.Expr]:
         terms = expr.as_ordered_terms()
         first = next((term for term in terms if not term.could_extract_minus_sign()), terms[0])
         return [first, *(term for term in terms if term is not first)]
 
 
-class _Text(_PositiveFirst, StrPrinter):
+class _Text(_PositiveFirst, StrPrinter):  # type: ignore[misc]
     def _print_Relational(self, expr: sp.Basic) -> str:
         operator = "=" if expr.rel_op == "==" else expr.rel_op
         return f"{self._print(expr.lhs)} {operator} {self._print(expr.rhs)}"
@@ -26,7 +26,7 @@ class _Text(_PositiveFirst, StrPrinter):
         return f"({' or '.join(map(self._print, expr.args))})"
 
 
-class _Latex(_PositiveFirst, LatexPrinter):
+class _Latex(_PositiveFirst, LatexPrinter):  # type: ignore[misc]
     def _print_Pow(self, expr: sp.Expr) -> str:
         if expr.base.is_Symbol and expr.exp.is_Integer and expr.exp > 0:
             base = self._print(expr.base)

@@ -59,7 +59,7 @@ class Equilibrium:
         def condition(parts: Sequence[Boolean] | None) -> Boolean | None:
             return None if parts is None else draft.condition(parts).subs(totals)
 
-        values = {x: draft.spelt_out(value).xreplace(totals) for x, value in draft.values.items()}
+        values = {x: draft.spelt_out(x).xreplace(totals) for x in draft.values}
         present = tuple(x.name for x, value in values.items() if value != 0)
         present, note = present if values else draft.face, " ".join(draft.notes)
         exists, stable = condition(draft.exists), condition(draft.stable)

@@ -1,7 +1,7 @@
 """What the signs of expressions must be, given that others are positive."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 from sympy.polys.rings import sring
@@ -47,7 +47,7 @@ def _implied(poly: sp.Expr, fact: sp.Expr) -> int | None:
         degree = max(powers)
         _, (above, below, *parts) = sring([slack - line[0], line[1], *powers.values()])
         terms = (c * above**k * below ** (degree - k) for k, c in zip(powers, parts, strict=True))
-        result = sum(terms)
+        result = sum(terms, above.ring.zero)
         if len({c > 0 for c in result.values()}) == 1 and (sign := definite(result.as_expr())):
             return sign * lead**degree
     return None
@@ -104,6 +104,8 @@ class Signs:
     def _deduced(self, factor: sp.Expr) -> int | None:
         if isinstance(factor, sp.Abs | sp.exp) or (factor.is_Pow and factor.exp.is_Rational):
             return 1
+        if factor.is_Pow and self.of(factor.base) == 1:
+            return 1
         if size(factor) > _LARGEST_COMPARED:
             return None
         if factor.is_Add and (short := grouped(factor)).is_Add:
@@ -111,9 +113,9 @@ class Signs:
             if (sign := self.of(first)) and all(self.of(term) == sign for term in others):
                 return sign
         for product, side in self._products.items():
-            if len(product) == 1 and size(fact := next(iter(product))) <= _LARGEST_COMPARED:
-                if sign := _implied(factor, side * fact):
-                    return sign
+            usable = len(product) == 1 and size(*product) <= _LARGEST_COMPARED
+            if usable and (sign := _implied(factor, side * sp.Mul(*product))):
+                return sign
         return None
 
     def needed(self, positive: Iterable[sp.Expr]) -> list[Clause] | None:
@@ -126,8 +128,10 @@ class Signs:
         for _ in range(len(clauses)):
             first = clauses.pop(0)
             simpler = Signs(self.clauses + clauses)._reduced(first)
-            if simpler.factors:
-                clauses.append(simpler)
+            if simpler.factors == first.factors:
+                clauses.append(first)
+            elif simpler.factors:  # Its source is equivalent only while the others keep theirs.
+                clauses.append(replace(simpler, source=sp.Mul(simpler.sign, *simpler.factors)))
             elif simpler.sign < 0:
                 return None
         return clauses[::-1]

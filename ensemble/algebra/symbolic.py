@@ -105,7 +105,9 @@ class System:
                 else:
                     value = args[0] if chooses else _applied(node, args)
                 if decide and isinstance(value, sp.Piecewise):
-                    value = next(side for side, test in value.args if test == sp.true or decide(test))
+                    value = next(
+                        side for side, test in value.args if test == sp.true or decide(test)
+                    )
                 elif decide and value.is_Relational:
                     value = sp.sympify(decide(value))
                 values[node] = value
