@@ -10,6 +10,7 @@ nav:
   - your-data.md
   - report.md
   - reading-a-map.md
+  - conditions.md
   - attractors-and-bifurcations.md
   - seasons-and-events.md
   - gradients-and-fitting.md

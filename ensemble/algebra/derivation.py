@@ -21,13 +21,15 @@ from ensemble.algebra.forms import (
     unsigned,
 )
 from ensemble.algebra.roots import Root, roots
-from ensemble.algebra.signs import Signs
+from ensemble.algebra.signs import Clause, Signs
 from ensemble.algebra.symbolic import Piece, System, exact, on_face, plain
 
 Face = tuple[sp.Symbol, ...]
 
 # Symbols in a Hurwitz determinant beyond which it is left in terms of the coefficients.
 _LARGEST_EXPANDED = 150
+# Symbols beyond which a condition on a coefficient that has a name is stated by that name.
+_LARGEST_REPEATED = 12
 # What SymPy raises on expressions that it cannot handle. One face then lacks its formulas.
 GIVING_UP = (
     TimeoutError,
@@ -100,6 +102,15 @@ class _Point:
         for root in self.roots[::-1]:
             expr = root.simplified(expr)
         return expr
+
+
+def _worded(clause: Clause, named: Values, in_states: Values) -> sp.Expr:
+    """The clause in the parameters, unless a name or the states say it more briefly."""
+    if clause.source in named and size(clause.shortest) > _LARGEST_REPEATED:
+        return named[clause.source]
+    if clause.source in in_states and len(clause.factors) > 1:
+        return min(clause.shortest, in_states[clause.source], key=size)
+    return clause.shortest
 
 
 def why(error: Exception, budget: Budget) -> str:
@@ -330,6 +341,7 @@ class Derivation:
         matrix, states = self._restricted(matrix, face)
         tidy = point.tidy if simplify else lambda expr: expr
         positive, long, abbreviations = [], [], dict[sp.Symbol, sp.Expr]()
+        named: dict[sp.Expr, sp.Symbol] = {}
         stem = names.unused("ACHB", self.system.taken | {law.total.name for law in self.laws})
         for rows in hurwitz.blocks(matrix):
             block, invaders = matrix.extract(rows, rows), all(states[i] not in face for i in rows)
@@ -351,6 +363,7 @@ class Derivation:
                 symbols = [sp.Symbol(f"{stem}_{first + k}") for k in range(len(rows))]
                 short = map(compact, coefficients) if simplify else coefficients
                 abbreviations |= zip(symbols, map(self._shown, short), strict=True)
+                named |= zip(coefficients, symbols, strict=True)
                 long += hurwitz.routh_hurwitz(symbols)[1]
         if simplify:
             if (clauses := point.signs.needed(x for x in positive if x != 0)) is None:
@@ -359,11 +372,6 @@ class Derivation:
                 note = "At best it is marginal, with an eigenvalue whose real part is zero."
                 return replace(draft, stable=(sp.false,), notes=[*draft.notes, note])
             declines = self._declines(face, point)
-            positive = [
-                min(c.shortest, declines.get(c.source, c.shortest), key=size)
-                if len(c.factors) > 1
-                else c.shortest
-                for c in clauses
-            ]
+            positive = [_worded(clause, named, declines) for clause in clauses]
         stable = tuple(map(self._positive, positive + long))
         return replace(draft, stable=stable, abbreviations=abbreviations)
