@@ -7,6 +7,7 @@ exclude_docs: "*.py\n__pycache__/"
 nav:
   - index.md
   - your-model.md
+  - text-models.md
   - your-data.md
   - report.md
   - reading-a-map.md

@@ -77,7 +77,7 @@ def check_text_model(spec: str | None) -> None:
 
 
 def _is_text(spec: str) -> bool:
-    return spec.casefold().endswith(".ode")
+    return spec.casefold().endswith((".ode", ".ode.txt"))  # Notepad adds the second ending.
 
 
 def find_model(spec: str) -> Model:

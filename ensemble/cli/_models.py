@@ -45,7 +45,9 @@ def _describe(model: Model, spec: str) -> str:
             rows.append((name, shown, model.descriptions.get(name, "")))
     default_map = f"\nDefault map: {_default_map(model)}" if model.ranges else None
     events = "".join(f"\nEvent {number}: {event!r}" for number, event in enumerate(model.events))
-    return "\n".join(filter(None, [spec, model.citation, _aligned(rows), events, default_map]))
+    signs = f"\nStates are {'non-negative' if model.nonnegative else 'of either sign'}."
+    parts = [spec, model.citation, _aligned(rows), signs, events, default_map]
+    return "\n".join(filter(None, parts))
 
 
 def _default_map(model: Model) -> str:

@@ -72,7 +72,8 @@ def _indexed(line: Line, j: int | None, indices: range | None, source: Source) -
         pieces += [line.text[done : found.start()], str(value)]
         origins += [*line.origins[done : found.start()], *[at] * len(str(value))]
         done = found.end()
-    return Line("".join(pieces) + line.text[done:], [*origins, *line.origins[done:]])
+    text = "".join(pieces) + line.text[done:]
+    return Line(text, [*origins, *line.origins[done:]], in_array=j is not None)
 
 
 def _value(index: re.Match[str], j: int | None) -> int | None:

@@ -14,6 +14,7 @@ _COMPARISONS = frozenset({"<", ">", "<=", ">=", "==", "!="})
 _LOGIC = frozenset({"&", "|"})
 _LEVELS = (frozenset("+-|"), frozenset("*/&"), _COMPARISONS | {"^"})
 _PRODUCTS, _POWERS = 1, 2
+_TIGHT = _LEVELS[_PRODUCTS] | _LEVELS[_POWERS]
 INDEX = "i'"
 
 
@@ -110,9 +111,8 @@ class _Parser:
             test = self.bare_test.text
             self.source.doubt(
                 self.bare_test.at,
-                f"As in XPPAUT, {test!r} is applied before the {operator.text!r} beside it: "
-                f"a{test}b{operator.text}c is read as (a{test}b){operator.text}c. "
-                "Add brackets to say which you mean.",
+                f"As in XPPAUT, this {test!r} is applied before the {operator.text!r} beside it. "
+                f"If you mean otherwise, put each side of {test!r} in brackets.",
             )
 
     def operand(self, level: int) -> Formula:
@@ -120,6 +120,12 @@ class _Parser:
             return self.chain(level + 1)
         prefixes = []
         while self.tokens.next.key in ("-", "+", "not"):
+            if self.tokens.next.key == "not" and (prefixes or self.tokens.last.text in _TIGHT):
+                raise self.source.mistake(
+                    self.tokens.next.at,
+                    f"XPPAUT can misread 'not' straight after {self.tokens.last}. "
+                    "Put it in brackets, as in a*(not(x>1)).",
+                )
             prefixes.append(self.tokens.take())
             self.check_depth(prefixes[-1], len(prefixes))
         found = self.primary() if level == _POWERS else self.chain(_POWERS)

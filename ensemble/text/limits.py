@@ -6,4 +6,4 @@ STATES = 1_000
 NAME_LENGTH = 64
 BRACKETS = 40  # The parser takes up to 8 of Python's 1,000 frames for each level.
 DEPTH = 200  # Operations inside one another, through functions too; up to 3 frames each.
-TERMS = 100_000  # numbers, names and operations, once functions and sums are written out
+TERMS = 50_000  # numbers, names and operations, once functions and sums are written out

@@ -11,7 +11,7 @@ from ensemble.text.formulas import INDEX, Call, Chain, Formula, Name, Number
 from ensemble.text.lexer import Token
 from ensemble.text.operations import OPERATIONS
 from ensemble.text.program import Step
-from ensemble.text.statements import Declaration, Global, Statements
+from ensemble.text.statements import Declaration, Global, Kind, Statements
 
 Scope = Mapping[str, int]
 
@@ -51,7 +51,7 @@ def system_of(found: Statements) -> System:
             f"Give t0={found.start_time.text:.20} to the analysis, or --t0 to the command.",
         )
 
-    starts = {name.key: value for name, value in found.starts}
+    starts = {name.key: lowering.fixed(value, {}, "A start") for name, value in found.starts}
     spelling = {state.name.key: state.name for state in states}
     for name, _ in found.starts:
         spelling[name.key] = min(name, spelling[name.key], key=lambda token: token.at)
@@ -82,7 +82,7 @@ class _Lowering:
         self.open: list[Declaration] = []  # the definitions that are being written out
         self.depth = self.terms = 0
 
-        self.rows = {
+        self.rows: dict[Kind, list[str]] = {
             kind: [item.name.key for item in found.of_kind(kind)]
             for kind in ("state", "fixed quantity")
         }
@@ -212,7 +212,7 @@ class _Lowering:
             self.calls[name.key, inputs] = self.defined(item, name, scope)
         return self.calls[name.key, inputs]
 
-    def integer(self, formula: Formula, scope: Scope, role: str) -> int:
+    def fixed(self, formula: Formula, scope: Scope, role: str) -> float:
         step = self.steps[self.lower(formula, scope)]
         if step.operation != "constant" or not math.isfinite(float(step.value)):
             raise self.source.unsupported(
@@ -220,10 +220,10 @@ class _Lowering:
                 f"{role} that is not a fixed, finite number",
                 "Write a number, or declare its names with 'number' in place of 'par'.",
             )
-        return int(step.value)
+        return float(step.value)
 
     def sum(self, arguments: tuple[Formula, ...], scope: Scope) -> int:
-        low, high = (self.integer(end, scope, "A limit of 'sum'") for end in arguments[:2])
+        low, high = (int(self.fixed(end, scope, "A limit of 'sum'")) for end in arguments[:2])
         total = None
         for index in range(low, high + 1):
             term = self.lower(arguments[2], {**scope, INDEX: self.constant(index)})
@@ -238,8 +238,8 @@ class _Lowering:
                 name.at, "'shift' of anything but a state or a fixed quantity", "Name one of those."
             )
         kind = self.found.declared[name.key].kind
-        offset = self.integer(arguments[1], scope, "An offset of 'shift'")
-        row, place = self.rows[kind], self.places[name.key] + offset  # type: ignore[index]
+        offset = int(self.fixed(arguments[1], scope, "An offset of 'shift'"))
+        row, place = self.rows[kind], self.places[name.key] + offset
         if not 0 <= place < len(row):
             raise self.source.mistake(
                 name.at, f"No {kind} lies {offset:g} places after {name}. Narrow the offsets."

@@ -27,7 +27,7 @@ def check_names(found: Statements) -> None:
     formulas: list[tuple[Formula, Collection[str]]] = [
         (item.formula, {name.key for name in item.arguments}) for item in found.declared.values()
     ]
-    formulas += [(output, ()) for _, output in found.outputs.values()]
+    formulas += [(output, ()) for _, output in [*found.outputs.values(), *found.starts]]
     for event in found.events:
         formulas += [(event.condition, ()), *((value, ()) for _, value in event.assignments)]
     for whole, local in sorted(formulas, key=lambda pair: pair[0].token.at):

@@ -29,11 +29,12 @@ class _Range(NamedTuple):
 
 class _Unbounded(Enum):
     POLE = "grows like a power as the state nears 0, as K/x does"
+    LOGARITHM = "grows more slowly than any power, so that x*ln(x) tends to 0"
     UNKNOWN = "may be anything, or undefined"
 
 
 _Bound = _Range | _Unbounded
-_POLE, _UNKNOWN = _Unbounded.POLE, _Unbounded.UNKNOWN
+_POLE, _LOGARITHM, _UNKNOWN = _Unbounded.POLE, _Unbounded.LOGARITHM, _Unbounded.UNKNOWN
 _ZERO, _TEST = _Range(0, 0), _Range(0, 1)
 _NONNEGATIVE, _REAL = _Range(0, math.inf), _Range(-math.inf, math.inf)
 _RISING = {"exp", "sinh", "tanh", "atan", "erf", "sign", "flr", "ceil", "heav", "max", "min", "+"}
@@ -74,7 +75,7 @@ def _bound(system: System, output: int, absent: int | None) -> _Bound:
             case name:
                 bound = _apply(name, [bounds[i] for i in step.inputs])
         is_finite = isinstance(bound, _Range) and bound.low < math.inf and bound.high > -math.inf
-        bounds.append(bound if is_finite or bound is _POLE else _UNKNOWN)
+        bounds.append(bound if is_finite or isinstance(bound, _Unbounded) else _UNKNOWN)
     return bounds[-1]
 
 
@@ -83,7 +84,9 @@ def _apply(name: str, inputs: Sequence[_Bound]) -> _Bound:
         return _choice(*inputs)
     ranges = [bound for bound in inputs if isinstance(bound, _Range)]
     if len(ranges) < len(inputs):
-        return _TEST if OPERATIONS[name].is_test else _near_pole(name, inputs)
+        if OPERATIONS[name].is_test:
+            return _TEST
+        return _near_pole(name, inputs) if _POLE in inputs else _near_logarithm(name, inputs)
     a, b = ranges[0], ranges[-1]
     match name:
         case "*":
@@ -101,7 +104,7 @@ def _apply(name: str, inputs: Sequence[_Bound]) -> _Bound:
         case "as number":
             return a
         case "log" | "ln" | "log10" if a == _ZERO:
-            return _REAL  # It grows more slowly than any power, so x*ln(x) tends to 0.
+            return _LOGARITHM
         case "log" | "ln" | "log10" | "sqrt" if a.low >= 0:
             return _at_ends(name, ranges)
         case "mod" if b.low > 0:
@@ -162,15 +165,27 @@ def _power(a: _Range, b: _Range) -> _Bound:
 
 def _near_pole(name: str, inputs: Sequence[_Bound]) -> _Bound:
     """Follow a pole far enough for x*ln(K/x) and x/(1+K/x)."""
-    if _UNKNOWN in inputs or inputs.count(_POLE) > 1:
+    if sum(isinstance(bound, _Unbounded) for bound in inputs) > 1:
         return _UNKNOWN
     other = inputs[-1] if inputs[0] is _POLE else inputs[0]
     if name in ("log", "ln", "log10"):
-        return _REAL
+        return _LOGARITHM
     if name == "/" and inputs[1] is _POLE:
         return _ZERO
     if name in ("+", "-", "negative", "abs", "sqrt") or (name in ("*", "/") and other != _ZERO):
         return _POLE
     if name == "^" and inputs[0] is _POLE and isinstance(other, _Range) and other.low > 0:
         return _POLE
+    return _UNKNOWN
+
+
+def _near_logarithm(name: str, inputs: Sequence[_Bound]) -> _Bound:
+    if _UNKNOWN in inputs:
+        return _UNKNOWN
+    if name == "*" and _ZERO in inputs:
+        return _ZERO
+    if name in ("+", "-", "*", "negative", "abs"):
+        return _LOGARITHM
+    if name in ("/", "^") and isinstance(inputs[1], _Range) and inputs[1] != _ZERO:
+        return _LOGARITHM
     return _UNKNOWN

@@ -27,17 +27,19 @@ class Source:
         return self.text.count("\n", 0, at) + 1
 
     def located(self, at: int, message: str) -> str:
-        """The message after its line and column, and above the text that it is about."""
+        column = at - self.text.rfind("\n", 0, at)
+        place = f"line {self.line_of(at)}, column {column}"
+        return f"{self.file}, {place}: {message}" if self.file else f"At {place}: {message}"
+
+    def mistake(self, at: int, message: str) -> ValueError:
+        """The error, with a note that points at the place, which a traceback shows."""
         start = self.text.rfind("\n", 0, at) + 1
         before = self.text[max(start, at - _SHOWN) : at]
         excerpt = before + self.text[at : at + _SHOWN].partition("\n")[0]
         excerpt = "".join(letter if letter.isprintable() else " " for letter in excerpt)
-        place = f"line {self.line_of(at)}, column {at - start + 1}"
-        place = f"{self.file}, {place}" if self.file else f"At {place}"
-        return f"{place}: {message}\n    {excerpt}\n    {' ' * len(before)}^"
-
-    def mistake(self, at: int, message: str) -> ValueError:
-        return ValueError(self.located(at, message))
+        error = ValueError(self.located(at, message))
+        error.add_note(f"    {excerpt}\n    {' ' * len(before)}^")
+        return error
 
     def unsupported(self, at: int, feature: str, fix: str = "") -> ValueError:
         return self.mistake(at, f"{feature} is not supported. {fix or 'Remove it.'}")
@@ -53,6 +55,7 @@ class Line:
 
     text: str
     origins: Sequence[int]
+    in_array: bool = False
 
 
 def lines_of(source: Source) -> Iterator[Line]:

@@ -33,6 +33,8 @@ _UNSUPPORTED = {
     "options": ("A file of options, 'options',", "Remove the line."),
     "export": ("Compiled code, 'export',", "Write its equations in the file."),
 }
+# XPPAUT knows a method by its first letter, and takes any other, even in 'dopri', as discrete.
+_CONTINUOUS_METHODS = tuple("emragvbqscy258")
 _RESERVED = KEYWORDS | FUNCTIONS.keys() | {"t", "pi"}
 
 
@@ -60,7 +62,7 @@ class Statements:
 
     source: Source
     declared: dict[str, Declaration] = field(default_factory=dict)
-    starts: list[tuple[Token, float]] = field(default_factory=list)
+    starts: list[tuple[Token, Formula]] = field(default_factory=list)
     outputs: dict[str, tuple[Token, Formula]] = field(default_factory=dict)
     events: list[Global] = field(default_factory=list)
     start_time: Token | None = None
@@ -112,15 +114,20 @@ def _is_ignored(text: str) -> bool:
 def _options(line: Line, found: Statements) -> None:
     for option in _OPTION.finditer(line.text):
         key, value, at = option[1].casefold(), option[2].casefold(), line.origins[option.start()]
-        # XPPAUT knows a method by its first letter, so even 'dopri' means discrete time.
-        if key.startswith("meth") and value.startswith("d"):
+        if key.startswith("meth") and not value.startswith(_CONTINUOUS_METHODS):
             raise found.source.unsupported(
                 at,
-                f"Discrete time, {option[0]!r:.40},",
+                f"Discrete time, which is how XPPAUT reads {option[0]!r:.40},",
                 "If the equations are differential equations, remove the option.",
             )
         if key.startswith("dll_"):
             raise found.source.unsupported(at, f"Compiled code, {option[1]!r:.40},")
+        if key == "fold":
+            found.source.doubt(
+                at,
+                "'fold' is ignored, so the state is not wrapped around a circle. If the equations "
+                "need that, write mod(x,2*pi) in them.",
+            )
         if key == "t0":
             found.start_time = Token("number", value, at) if value.strip("+-0.") else None
 
@@ -131,7 +138,7 @@ def _directive(keyword: re.Match[str], line: Line, found: Statements) -> None:
     if word.startswith("au"):
         return _output(line, keyword.end(), found)
     for name, refusal in _UNSUPPORTED.items():
-        if word.startswith(name[:4]) or (name.startswith(word) and word not in ("s", "o", "e")):
+        if word.startswith(name[:3]) or (name.startswith(word) and word not in ("s", "o", "e")):
             raise source.unsupported(at, *refusal)
     if word[0] not in "pnig":
         raise source.mistake(
@@ -144,7 +151,7 @@ def _directive(keyword: re.Match[str], line: Line, found: Statements) -> None:
         return _global(tokens, found)
     for name, value in _values(tokens, {"p": "par", "n": "number", "i": "init"}[word[0]]):
         if word[0] == "i":
-            found.starts.append((name, value))
+            found.starts.append((name, Number(name, value)))
         else:
             kind: Kind = "parameter" if word[0] == "p" else "number"
             _declare(Declaration(kind, name, Number(name, value)), found)
@@ -264,7 +271,9 @@ def _start(name: Token, tokens: Tokens, found: Statements) -> None:
         tokens.expect(sign, example)
     if re.search(r"\bt\b", tokens.line.text.partition("=")[2], re.IGNORECASE):
         raise tokens.source.unsupported(name.at, "A history for a delay", f"Write {example}.")
-    found.starts.append((name, _plain_number(tokens, name)))
+    # XPPAUT works out a formula here only for an array.
+    value = formula(tokens) if tokens.line.in_array else Number(name, _plain_number(tokens, name))
+    found.starts.append((name, value))
     if tokens.next.kind != "end":
         raise tokens.expected("the end of the line", f"{example}, or 'init x=0.5, y=1'")
 
