@@ -97,6 +97,7 @@ TOO_LARGE = {
     "calls": "x'=f900(x)\nf0(u)=u\nf[1..900](u)=f[j-1](u)",
     "doubling": "x'=f40(x)\nf0(u)=sin(u)\nf[1..40](u)=f[j-1](f[j-1](u))",
     "derived": "x'=a0\n!a[0..899]=a[j+1]\npar a900=1",
+    "lines": "\n" * 60_000,
     "text": "#" * 1_000_001,
 }
 

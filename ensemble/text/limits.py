@@ -1,6 +1,7 @@
 """How large a text may be. Each limit keeps the time and the stack that reading takes small."""
 
 FILE_BYTES = 1_000_000  # with comments
+LINES = 50_000
 CHARACTERS = 100_000  # without comments, once arrays are written out
 STATES = 1_000
 NAME_LENGTH = 64

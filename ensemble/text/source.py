@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
+from ensemble.text import limits
+
 _LINE_END = re.compile("\r\n|[\r\x85\u2028\u2029]")
 # Word processors and old editors leave these behind, and nobody can see them.
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u2060\xad\x1a"))
@@ -62,8 +64,12 @@ def lines_of(source: Source) -> Iterator[Line]:
     """The lines up to `done`, without comments, and joined where they end with a backslash."""
     text, start, in_comment = "", 0, False
     origins: list[int] = []
-    for typed in [*source.text.split("\n"), ""]:
+    for count, typed in enumerate([*source.text.split("\n"), ""]):
         at, start = min(start, len(source.text)), start + len(typed) + 1
+        if count > limits.LINES:
+            raise source.mistake(
+                at, f"The text is over the limit of {limits.LINES:,} lines. Shorten it."
+            )
         if _INCLUDE.fullmatch(typed):
             raise source.unsupported(at, "'#include'", "Paste that file's lines in its place.")
         is_comment = not text and typed.lstrip().startswith(("#", '"'))
