@@ -118,7 +118,7 @@ class _Parser:
     def operand(self, level: int) -> Formula:
         if level < _PRODUCTS:
             return self.chain(level + 1)
-        prefixes = []
+        prefixes: list[Token] = []
         while self.tokens.next.key in ("-", "+", "not"):
             if self.tokens.next.key == "not" and (prefixes or self.tokens.last.text in _TIGHT):
                 raise self.source.mistake(

@@ -137,8 +137,8 @@ def _directive(keyword: re.Match[str], line: Line, found: Statements) -> None:
     word, source, at = keyword[1].casefold(), found.source, line.origins[keyword.start(1)]
     if word.startswith("au"):
         return _output(line, keyword.end(), found)
-    for name, refusal in _UNSUPPORTED.items():
-        if word.startswith(name[:3]) or (name.startswith(word) and word not in ("s", "o", "e")):
+    for full, refusal in _UNSUPPORTED.items():
+        if word.startswith(full[:3]) or (full.startswith(word) and word not in ("s", "o", "e")):
             raise source.unsupported(at, *refusal)
     if word[0] not in "pnig":
         raise source.mistake(
