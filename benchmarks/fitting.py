@@ -69,6 +69,6 @@ def _measure(case: int, searches: int, repeats: int) -> Row:
 
 
 def run(quick: bool) -> list[Row]:
-    # 2,000 repeats measure a coverage of 95% to within one point.
-    sizes = (3, 20) if quick else (50, 2000)
+    # 1,000 repeats measure a coverage of 95% to within 1.5 points.
+    sizes = (3, 20) if quick else (20, 1000)
     return [alone(_measure, case, *sizes) for case in range(len(CASES))]

@@ -46,7 +46,7 @@ def _sweep(analysis: str, count: int) -> Any:
 
 
 def _fit() -> Any:
-    return lambda: fitting._measure(*fitting.CASES[1], repeats=2)
+    return lambda: fitting._measure(case=1, searches=2, repeats=2)
 
 
 _CASES: dict[str, Callable[[], Callable[[], Any]]] = {
