@@ -64,8 +64,9 @@ def run(quick: bool) -> list[Row]:
         if home is None:
             return [release.LEFT_OUT]
         Path(folder, "refuge.ode").write_text(_TEXT)
-        # Only our own copy has been imported before, and so has its bytecode.
-        subprocess.run([sys.executable, "-m", "compileall", "-q", home], check=True)
+        # Both copies get their bytecode first, as installing them would give it.
+        sources = [home, release.ROOT / "ensemble", release.ROOT / "ensemble" / "models"]
+        subprocess.run([sys.executable, "-m", "compileall", "-q", *sources], check=True)
         turns = [
             _seconds(_REPORT.split(), str(release.ROOT), folder)
             + _seconds(["-c", _ANALYSES], home, folder)

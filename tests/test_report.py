@@ -247,8 +247,7 @@ def test_every_part_is_made_once_by_one_process_or_the_other(fill, tmp_path):
     with closing(Workers(second=True, quiet=True)) as workers:
         futures = [workers.later(Part(str(i), tmp_path), fill) for i in range(3)]
         workers.now(Part("A wait", tmp_path), lambda part: time.sleep(0.1))
-        workers.finish()
-    made = [future.result(timeout=0) for future in futures]
+        made = [workers.result(future) for future in futures]
     assert [(part.title, len(part.blocks)) for part in made] == [("0", 1), ("1", 1), ("2", 1)]
 
 

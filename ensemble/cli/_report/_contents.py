@@ -69,11 +69,10 @@ def _unforced(
             partial(_algebra.conditions, model, axes, time_limit),
         ),
     ]
-    workers.finish()
-    made = [future.result() for future in queued]
     if chart.result is not None:
-        _maps.draw_map(model, regions, made[0].result if len(axes) == 2 else None, chart)
-    return [*opening, chart, *made]
+        curves = workers.result(queued[0]).result if len(axes) == 2 else None
+        _maps.draw_map(model, regions, curves, chart)
+    return [*opening, chart, *map(workers.result, queued)]
 
 
 def _forced(
@@ -108,8 +107,7 @@ def _forced(
     ]
     if chart.result is not None:
         _maps.draw_map(model, regions, None, chart)
-    workers.finish()
-    return [opening, chart, *(future.result() for future in queued)]
+    return [opening, chart, *map(workers.result, queued)]
 
 
 def _thinned(values: np.ndarray, most: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from pathlib import Path
 PAGE = "index.html"
 NAMES = re.compile(
     r"index\.html|(map|curves|diagram|equilibria|attractor|portrait|series|elasticities)"
-    r"(-\d+)*\.(pdf|nc)"
+    r"(-\d+)?\.(pdf|nc)"
 )
 _LISTED = re.compile(r'<meta name="ensemble-file" content="(\S+) (\w+)">')
 

@@ -14,7 +14,6 @@ from ensemble.cli._report._parts import Part
 from ensemble.cli._report._regions import Axes, Region
 from ensemble.model import Model
 
-_MOST_DIAGRAMS = 4  # For one parameter. A model of more states shows its first and its last.
 _ONLY_EQUILIBRIA = (
     "Each cell is classified by its stable equilibria alone. A cycle can attract beside them, "
     "and keep alive a state that they lack."
@@ -87,14 +86,7 @@ def diagram(
         )
     part.save(stem, result)
     states = list(model.states)
-    shown = states if len(states) <= _MOST_DIAGRAMS else [states[0], states[-1]]
-    for state in shown:
-        part.figure(
-            f"{stem}-{states.index(state) + 1}",
-            f"{state} along {name}.",
-            partial(en.plot.diagram, result, state),
-            half=len(shown) > 1,
-        )
+    part.figure(stem, f"{states[-1]} along {name}.", partial(en.plot.diagram, result))
     if rows := _points(result):
         part.blocks.append(table(["Bifurcation", name, *states, "Period of the cycle"], rows))
     else:

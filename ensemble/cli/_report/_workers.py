@@ -37,7 +37,7 @@ class Workers:
         self._quiet, self._begun = quiet, 0
         self._waiting: deque[_Task] = deque()
         self._changed = threading.Condition()
-        self._lent = self._closed = False
+        self._closed = False
         self._process = None
         cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
         # It computes on the CPU, to take none of a GPU's memory, and so honours no other choice.
@@ -65,20 +65,20 @@ class Workers:
         return _filled(part, fill)
 
     def later(self, part: Part, fill: Callable[[Part], None]) -> Future[Part]:
-        """Queue a part, which is ready after `finish`."""
+        """Queue a part, which `result` returns."""
         task = _Task(part, fill, Future())
         with self._changed:
             self._waiting.append(task)
             self._changed.notify_all()
         return task.future
 
-    def finish(self) -> None:
-        """Work until every part is made."""
+    def result(self, future: Future[Part]) -> Part:
+        """Work on the queue until it is empty and this part is made."""
         while True:
             with self._changed:
-                self._changed.wait_for(lambda: self._waiting or not self._lent)
+                self._changed.wait_for(lambda: self._waiting or future.done())
                 if not self._waiting:
-                    return
+                    return future.result()
                 task = self._waiting.pop()
             task.future.set_result(self.now(task.part, task.fill))
 
@@ -88,7 +88,7 @@ class Workers:
                 self._changed.wait_for(lambda: self._waiting or self._closed)
                 if self._closed:
                     return
-                task, self._lent = self._waiting.popleft(), True
+                task = self._waiting.popleft()
             try:
                 connection.send((task.part, task.fill))
                 self._announce(task.part)
@@ -99,7 +99,6 @@ class Workers:
                 return
             finally:
                 with self._changed:
-                    self._lent = False
                     self._changed.notify_all()
 
     def _announce(self, part: Part) -> None:
@@ -118,7 +117,8 @@ def _filled(part: Part, fill: Callable[[Part], None]) -> Part:
 def _serve(connection: Connection, thresholds: tuple[int, int, int]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The first process answers Ctrl-C.
     gc.set_threshold(*thresholds)
-    os.environ["JAX_PLATFORMS"] = "cpu"
+    # Idle BLAS threads spin, on cores that the first process needs.
+    os.environ.update(JAX_PLATFORMS="cpu", OPENBLAS_NUM_THREADS="1")
     do_without_dask()
     try:
         from tqdm import tqdm
