@@ -137,7 +137,7 @@ for holling, prey in PREY.items():
     for kind, alone in {"predator_constant": "d/m", "predator_inverse": "sqrt(d/m)"}.items():
         stable = "a*(1-beta)*y > r" if holling < 3 else "False"
         ORACLES[f"immigration_{holling}_{kind}"] = [({"x": "0", "y": alone}, stable)]
-QUICK = {"rosenzweig_macarthur", "stage_refuge"}
+QUICK = {"rosenzweig_macarthur"}
 
 
 @pytest.mark.parametrize(
@@ -483,3 +483,12 @@ def test_the_command(capsys):
     assert main(["conditions", "rosenzweig_macarthur", "--latex"]) == 0
     assert r"X^{*} = \frac{a c}{p - c}" in capsys.readouterr().out
     assert main(["conditions", "rosenzweig_macarthur", "--time-limit", "-1"]) == 2
+
+
+def test_a_parameter_may_have_any_name():
+    rate = {"stable": 1, "complete": 2, "a b$": 0.1}
+    model = one(lambda N, p: p.stable * N * (1 - N / p.complete) - p["a b$"] * N, **rate)
+    item = on(en.conditions(model), "N")
+    assert item.note == ""
+    assert item.state["N"].subs({sp.Symbol(k): v for k, v in rate.items()}) == pytest.approx(1.8)
+    assert r"\text{a b}\$" in item.to_latex()

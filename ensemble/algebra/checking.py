@@ -99,9 +99,9 @@ class Check:
             found = equilibria(model, Space(columns, False), slots, progress=False)
 
         def read(name: str) -> np.ndarray:
-            while name in columns:  # A result's variable gives way to the model's own name.
-                name += "_"
-            return np.asarray(found[name].values)
+            # Where the model has taken a result's name, one of the two gets an underscore.
+            variants = (key for key in found.data_vars if str(key).strip("_") == name)
+            return np.asarray(found[next(variants)].values)
 
         self._points, self._stable = read("equilibrium"), read("stable")
         self._kinds, self._complete = read("equilibrium_kind"), read("complete")

@@ -52,7 +52,11 @@ def fraction(number: float | np.floating) -> Fraction:
     decimal = Fraction(str(number))
     near = decimal.limit_denominator(_LARGEST_DENOMINATOR)
     typed = _LARGEST_DENOMINATOR**2 % decimal.denominator == 0
-    return near if not typed and abs(near - decimal) <= 2 * float(np.spacing(np.abs(number))) else decimal
+    return (
+        near
+        if not typed and abs(near - decimal) <= 2 * float(np.spacing(np.abs(number)))
+        else decimal
+    )
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,7 @@ class _Part:
     negative: bool = False
     factors: tuple["_Part", ...] = ()
     place: int = 0  # A state's, among the states.
+    varies: bool = False  # Whether it depends on the states or the time.
 
     @property
     def signed(self) -> str:
@@ -97,9 +102,9 @@ def _power(base: _Part, exponent: str) -> str:
 
 
 def _product(*parts: _Part) -> _Part:
-    """The graph does not keep the order of factors: numbers go first, and then parameters."""
+    """The graph does not keep the order of factors: those that do not vary go first."""
     unsigned = (part.factors or [replace(part, negative=False)] for part in parts)
-    factors = sorted(chain(*unsigned), key=lambda part: (min(part.kind, _CALL), part.place))
+    factors = sorted(chain(*unsigned), key=lambda p: (p.varies, min(p.kind, _CALL), p.place))
     latex = ""
     for part, count in Counter(factors).items():
         shown = part.inside(_PRODUCT) if count == 1 else _power(part, str(count))
@@ -170,7 +175,10 @@ def _written(node: Node, parts: list[_Part]) -> _Part:
 def equations(model: Model) -> list[tuple[str, str]]:
     """The two sides of each state's equation, and then of each part that was given a name."""
     program, parameters = scalar_form(model), parameter_names(model)
-    leaves = [_Part(names.symbol(x), _STATE, place=k) for k, x in enumerate(["t", *model.states])]
+    leaves = [
+        _Part(names.symbol(x), _STATE, place=k, varies=True)
+        for k, x in enumerate(["t", *model.states])
+    ]
     leaves += [_Part(names.symbol(name), _PARAMETER) for name in parameters]
     parts = dict(zip(program.inputs, leaves, strict=True))
     readers = Counter(chain(uses(program.block), program.numbers))
@@ -191,7 +199,7 @@ def equations(model: Model) -> list[tuple[str, str]]:
         if readers[node] > 1 and len(part.latex) > _LONG and node.dtype != BOOL:
             named.append((names.symbol(f"{stem}_{len(named) + 1}"), part.signed))
             part = _Part(named[-1][0], _STATE)
-        parts[node] = part
+        parts[node] = replace(part, varies=any(arg.varies for arg in args))
     rates = zip(model.states, program.numbers, strict=True)
     return [(rf"\frac{{d{names.symbol(x)}}}{{dt}}", read(f).signed) for x, f in rates] + named
 

@@ -11,8 +11,16 @@ from ensemble.algebra import names
 
 
 class _PositiveFirst(Printer):  # type: ignore[misc]
+    """Terms also go by falling degree in `unknown`, if there is one."""
+
+    unknown: sp.Symbol | None = None
+
+    def _degree(self, term: sp.Expr) -> sp.Expr:
+        power = term.as_powers_dict().get(self.unknown, sp.S.Zero)
+        return power if sp.sympify(power).is_number else sp.S.Zero
+
     def _as_ordered_terms(self, expr: sp.Expr, order: str | None = None) -> list[sp.Expr]:
-        terms = expr.as_ordered_terms()
+        terms = sorted(expr.as_ordered_terms(), key=self._degree, reverse=True)
         first = next((term for term in terms if not term.could_extract_minus_sign()), terms[0])
         return [first, *(term for term in terms if term is not first)]
 
@@ -34,10 +42,16 @@ class _Latex(_PositiveFirst, LatexPrinter):  # type: ignore[misc]
         return super()._print_Pow(expr)
 
 
-def as_text(expr: sp.Basic) -> str:
-    return _Text().doprint(expr)
+def as_text(expr: sp.Basic, unknown: sp.Symbol | None = None) -> str:
+    printer = _Text()
+    printer.unknown = unknown
+    return printer.doprint(expr)
 
 
-def as_latex(expr: sp.Basic, starred: Collection[str] = ()) -> str:
+def as_latex(
+    expr: sp.Basic, unknown: sp.Symbol | None = None, starred: Collection[str] = ()
+) -> str:
     spelt = {s: names.symbol(s.name) + "^{*}" * (s.name in starred) for s in expr.free_symbols}
-    return _Latex({"symbol_names": spelt, "ln_notation": True}).doprint(expr)
+    printer = _Latex({"symbol_names": spelt, "ln_notation": True})
+    printer.unknown = unknown
+    return printer.doprint(expr)

@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import sympy as sp
@@ -79,7 +80,7 @@ class Equilibrium:
     def _pieces(self, latex: bool = True) -> Pieces:
         draft = self._draft
         states = [x.name for x in draft.values]
-        show: Callable[[sp.Basic], str] = (lambda e: as_latex(e, states)) if latex else as_text
+        show: Callable[..., str] = partial(as_latex, starred=states) if latex else as_text
 
         def listed(parts: Sequence[Boolean] | None) -> list[str] | None:
             if parts is None:
@@ -91,7 +92,7 @@ class Equilibrium:
             return [names.text(word) if latex else word]
 
         values = {x: draft.roots.get(x, value) for x, value in draft.values.items()}
-        state = [f"{show(equation)} = 0" for equation in draft.equations]
+        state = [f"{show(equation, *draft.unknowns[:1])} = 0" for equation in draft.equations]
         state += [f"{show(x)} = {show(value)}" for x, value in values.items() if x != value]
         where = [f"{show(x)} = {show(value)}" for x, value in draft.abbreviations.items()]
         exists = draft.exists
