@@ -18,6 +18,8 @@ _TIME_NAME = re.compile(
 )
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)([T ].+)?")
 _OTHER_DATE = re.compile(r"\d{1,4}([-/. ])(\d\d?|[^\W\d]{3,})\1\d{1,4}\b.*|\d{4}-\d\d")
+_CALENDAR = re.compile(r"(date|month|week|day|hour)s?", re.IGNORECASE)
+_FEWEST_TO_RESTART = 3  # Two rows that fall are just in reverse order.
 _DAY = datetime.timedelta(days=1)
 
 
@@ -30,11 +32,13 @@ class Times(NamedTuple):
 
 def time_column(columns: Sequence[Column], taken: Collection[str]) -> Column:
     """The column `t`; or else the one that its name or its dates show to be the time."""
-    for column in sorted(columns, key=lambda c: c.name != "t"):
-        if column.name == "t" or (column.name == "T" and "T" not in taken):
+    for column in columns:
+        if column.name == "t":
             return column
     free = [c for c in columns if c.name.casefold() not in {name.casefold() for name in taken}]
     found = [c for c in free if _TIME_NAME.fullmatch(c.name) or _dates(c)]
+    # Beside another clock, T may well be a temperature.
+    found = [c for c in columns if c.name == "T" and "T" not in taken] + found
     if not found:
         raise ValueError(
             f"The data have no column 't', only {[column.name for column in columns]!r:.200}. "
@@ -79,7 +83,32 @@ def doubt_of_digits(column: Column, t: np.ndarray) -> list[str]:
             if values[0] // 100 != values[-1] // 100:
                 raise ValueError(message)
             return [message]
+    by_week = year + r"(0[1-9]|[1-4]\d|5[0-3])"
+    year_last = f"(0?[1-9]|[12]\\d|3[01]){day}{year}"
+    forms = [by_week, year_last]
+    if column.name.casefold() in ("date", "dates"):
+        forms.append(rf"\d\d{month}{day}")
+    if any(all(re.fullmatch(form, f"{value:.0f}") for value in values) for form in forms):
+        return [
+            f"The times in {column.name!r} look like dates or weeks without hyphens, such as "
+            f"{values[0]:.0f}, but are taken as plain numbers. Write dates as 2020-01-25, or "
+            "count time from the first row."
+        ]
     return []
+
+
+def doubt_of_restart(column: Column, t: np.ndarray) -> list[str]:
+    """Catch weeks 51, 52, 1, 2, which sorting would put in the wrong order."""
+    rows = np.flatnonzero(~np.isnan(t))
+    falls = rows[1:][np.diff(t[rows]) < 0]
+    if len(rows) < _FEWEST_TO_RESTART or len(falls) != 1 or t[rows[-1]] >= t[rows[0]]:
+        return []
+    if not _CALENDAR.fullmatch(column.name):
+        return []
+    return [
+        f"The times in {column.name!r} start again in {column.place(falls[0])}, so the later rows "
+        "are taken to come first. If a new year or month begins there, keep counting upwards."
+    ]
 
 
 def _same_clock(one: Column, other: Column) -> bool:
