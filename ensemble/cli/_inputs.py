@@ -25,10 +25,27 @@ def model_from(args: argparse.Namespace) -> Model:
     model = find_model(args.model)
     if args.nonnegative is not None:
         model = dataclasses.replace(model, nonnegative=args.nonnegative)
+    elif model.nonnegative and _is_text(args.model) and not _stays_nonnegative(args, model):
+        print(
+            "At these values a state can fall below zero, so the states are taken to have either "
+            "sign. If they are populations, add --nonnegative.",
+            file=sys.stderr,
+        )
+        model = dataclasses.replace(model, nonnegative=False)
     model = model.replace(by_name(args.set, "--set"))
     if args.own_process and not getattr(args, "scheduler", None):
         do_without_dask()
     return model
+
+
+def _stays_nonnegative(args: argparse.Namespace, model: Model) -> bool:
+    """Repeat a text model's proof at the values of --set and the ends of --sweep."""
+    from ensemble.text.positivity import stays_nonnegative_over
+    from ensemble.text.reading import checked, source_in
+
+    params = model.replace(by_name(args.set, "--set")).params
+    system = dataclasses.replace(checked(source_in(args.model)), params=dict(params))
+    return stays_nonnegative_over(system, dict(getattr(args, "sweep", None) or ()))
 
 
 def do_without_dask() -> None:

@@ -69,6 +69,12 @@ def _indexed(line: Line, j: int | None, indices: range | None, source: Source) -
                 f"This index is {value} when j is {j}, and cannot be negative. "
                 "Give the first element a line of its own.",
             )
+        if value < 0 and line.text[found.end() :].lstrip().startswith(("^", "**")):
+            source.doubt(
+                at,
+                f"As in XPPAUT, this index is replaced as text, so its minus sign is applied after "
+                f"the power. To raise a negative number to it, write ({found[0]}).",
+            )
         pieces += [line.text[done : found.start()], str(value)]
         origins += [*line.origins[done : found.start()], *[at] * len(str(value))]
         done = found.end()

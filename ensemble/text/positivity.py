@@ -6,11 +6,13 @@ interval arithmetic. What cannot be bounded counts as possibly negative.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ensemble.text.lowering import System
 from ensemble.text.operations import OPERATIONS
@@ -56,6 +58,16 @@ def stays_nonnegative(system: System) -> bool:
     with np.errstate(all="ignore"):
         bounds = (_bound(system, output, absent) for output, absent in claims)
         return all(isinstance(bound, _Range) and bound.low >= 0 for bound in bounds)
+
+
+def stays_nonnegative_over(system: System, spans: Mapping[str, ArrayLike]) -> bool:
+    """Whether that also holds with each parameter in turn at the least and most of its `spans`."""
+    return stays_nonnegative(system) and all(
+        stays_nonnegative(replace(system, params={**system.params, name: float(end)}))
+        for name, values in spans.items()
+        if name in system.params
+        for end in (np.min(values), np.max(values))
+    )
 
 
 def _bound(system: System, output: int, absent: int | None) -> _Bound:

@@ -13,7 +13,7 @@ from ensemble._tables.delimited import _decoded
 from ensemble.text import limits
 from ensemble.text.lowering import System, system_of
 from ensemble.text.names import check_names
-from ensemble.text.positivity import stays_nonnegative
+from ensemble.text.positivity import stays_nonnegative, stays_nonnegative_over
 from ensemble.text.program import program
 from ensemble.text.source import Source
 from ensemble.text.statements import statements_of
@@ -120,11 +120,13 @@ def _model(source: Source, keywords: dict[str, Any]) -> Model:
         for event in system.events
     ]
     own_observables = {name: program(steps, at, name) for name, at in system.observables.items()}
-    if keywords.get("nonnegative") is None:
+    if inferred := keywords.get("nonnegative") is None:
         # An effect that is written in Python could do anything.
         keywords["nonnegative"] = not keywords.get("events") and stays_nonnegative(system)
     descriptions = keywords.pop("descriptions", None)  # They may be about the text's observables.
     model = Model(program(steps, system.rates, "model"), system.states, system.params, **keywords)
+    if inferred and model.nonnegative and not stays_nonnegative_over(system, model.ranges):
+        model = replace(model, nonnegative=False)
     return replace(
         model,
         observables={**own_observables, **model.observables},
