@@ -72,8 +72,8 @@ def prcc(
     if turns.any():
         listed = ", ".join(repr(names[i]) for i in np.flatnonzero(turns.any(0)))
         warn(
-            f"prcc: {described(outcome, turns.sum(1) > 0)} is not monotone in {listed}: it both rises "
-            "and falls, so a coefficient can be near zero although the effect is large. "
+            f"prcc: {described(outcome, turns.sum(1) > 0)} is not monotone in {listed}: it both "
+            "rises and falls, so a coefficient can be near zero although the effect is large. "
             "Use sobol, or narrow the ranges."
         )
     variables = with_interval("prcc", f"PRCC of {outcome._name}", found)

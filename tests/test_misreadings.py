@@ -52,3 +52,10 @@ def test_times_from_a_calendar_are_doubted(name, times, doubt):
     doubts = observations(decay, {name: times, "x": [3, 4, 5, 6]}, "linear").doubts
     assert bool(doubts) == bool(doubt)
     assert doubt in " ".join(doubts)
+
+
+def test_different_names_never_look_alike_in_latex():
+    model = en.parse("x' = k1 - k_1*x \n par k1=1, k_1=2")
+    one, other = r"\text{k1}", r"\text{k}\_\text{1}"
+    assert f"{one} - {other} x" in model.to_latex()
+    assert rf"\frac{{{one}}}{{{other}}}" in en.conditions(model).to_latex()

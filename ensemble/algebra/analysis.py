@@ -64,7 +64,8 @@ def conditions(
     if special := _at_zeros(derivation, drafts, findings, check.at_zeros, budget):
         drafts, findings = special, check.findings(special)
     totals = {plain(law.total): plain(system.total(law.weights)) for law in derivation.laws}
-    result += [Equilibrium._of(draft, totals) for draft in _vetted(drafts, findings)]
+    items = (Equilibrium._of(draft, totals) for draft in _vetted(drafts, findings))
+    result += [replace(item, _taken=frozenset(system.taken)) for item in items]
     sentences = [result.note, *(_conserved(system, law) for law in derivation.laws)]
     result.note = " ".join([*sentences, _coverage(check)])
     return result

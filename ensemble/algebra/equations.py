@@ -175,11 +175,11 @@ def _written(node: Node, parts: list[_Part]) -> _Part:
 def equations(model: Model) -> list[tuple[str, str]]:
     """The two sides of each state's equation, and then of each part that was given a name."""
     program, parameters = scalar_form(model), parameter_names(model)
+    spelt = names.symbols(["t", *model.states, *parameters])
     leaves = [
-        _Part(names.symbol(x), _STATE, place=k, varies=True)
-        for k, x in enumerate(["t", *model.states])
+        _Part(spelt[x], _STATE, place=k, varies=True) for k, x in enumerate(["t", *model.states])
     ]
-    leaves += [_Part(names.symbol(name), _PARAMETER) for name in parameters]
+    leaves += [_Part(spelt[name], _PARAMETER) for name in parameters]
     parts = dict(zip(program.inputs, leaves, strict=True))
     readers = Counter(chain(uses(program.block), program.numbers))
     stem = names.unused("FGHQW", {*model.states, *parameters})
@@ -201,7 +201,7 @@ def equations(model: Model) -> list[tuple[str, str]]:
             part = _Part(named[-1][0], _STATE)
         parts[node] = replace(part, varies=any(arg.varies for arg in args))
     rates = zip(model.states, program.numbers, strict=True)
-    return [(rf"\frac{{d{names.symbol(x)}}}{{dt}}", read(f).signed) for x, f in rates] + named
+    return [(rf"\frac{{d{spelt[x]}}}{{dt}}", read(f).signed) for x, f in rates] + named
 
 
 def aligned(rows: list[tuple[str, str]]) -> str:
@@ -222,8 +222,9 @@ def display(model: Model) -> str | None:
         return None
     if len(formulas) > _LONGEST_DISPLAYED:
         return None
+    spelt = names.symbols(["t", *model.states, *model.params])
     values = [
-        f"{names.symbol(name)} = {_number(np.float64(value)).signed}"
+        f"{spelt[name]} = {_number(np.float64(value)).signed}"
         for name, value in model.params.items()
         if np.ndim(value) == 0
     ]

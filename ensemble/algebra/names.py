@@ -2,6 +2,8 @@
 
 import re
 import unicodedata
+from collections import Counter
+from collections.abc import Iterable
 
 _GREEK = frozenset(
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "  # noqa: SIM905
@@ -52,6 +54,17 @@ def symbol(name: str) -> str:
     stem, digits, words, index = match.groups()
     below = [_word(part) for part in (digits, *words.split("_")) if part] + [index] * bool(index)
     return _word(stem) + (f"_{{{','.join(below)}}}" if below else "")
+
+
+def symbols(names: Iterable[str]) -> dict[str, str]:
+    r"""The symbol for each name. Names that would look alike are set as they were typed.
+
+    >>> print(*symbols(["k1", "k_1", "k2"]).values())
+    \text{k1} \text{k}\_\text{1} k_{2}
+    """
+    spelt = {name: symbol(name) for name in names}
+    uses = Counter(spelt.values())
+    return {name: latex if uses[latex] == 1 else text(name) for name, latex in spelt.items()}
 
 
 def unused(stems: str, taken: set[str]) -> str:

@@ -49,9 +49,14 @@ def as_text(expr: sp.Basic, unknown: sp.Symbol | None = None) -> str:
 
 
 def as_latex(
-    expr: sp.Basic, unknown: sp.Symbol | None = None, starred: Collection[str] = ()
+    expr: sp.Basic,
+    unknown: sp.Symbol | None = None,
+    starred: Collection[str] = (),
+    taken: Collection[str] = (),
 ) -> str:
-    spelt = {s: names.symbol(s.name) + "^{*}" * (s.name in starred) for s in expr.free_symbols}
+    """`taken` holds all the model's names, so that each is spelt alike in every formula."""
+    symbols = names.symbols({*taken, *(s.name for s in expr.free_symbols)})
+    spelt = {s: symbols[s.name] + "^{*}" * (s.name in starred) for s in expr.free_symbols}
     printer = _Latex({"symbol_names": spelt, "ln_notation": True})
     printer.unknown = unknown
     return printer.doprint(expr)

@@ -54,6 +54,7 @@ class Equilibrium:
     stable_if: Boolean | None
     checked: int
     _draft: Draft = field(compare=False)
+    _taken: frozenset[str] = field(default=frozenset(), compare=False)
 
     @classmethod
     def _of(cls, draft: Draft, totals: Mapping[sp.Symbol, sp.Expr]) -> "Equilibrium":
@@ -80,7 +81,9 @@ class Equilibrium:
     def _pieces(self, latex: bool = True) -> Pieces:
         draft = self._draft
         states = [x.name for x in draft.values]
-        show: Callable[..., str] = partial(as_latex, starred=states) if latex else as_text
+        show: Callable[..., str] = (
+            partial(as_latex, starred=states, taken=self._taken) if latex else as_text
+        )
 
         def listed(parts: Sequence[Boolean] | None) -> list[str] | None:
             if parts is None:
