@@ -38,7 +38,6 @@ if TYPE_CHECKING:
     from ensemble.algebra.analysis import conditions
     from ensemble.codes import Behaviour, Regime, Status
     from ensemble.continuation import bifurcations, boundaries, cycles
-    from ensemble.correlation import prcc
     from ensemble.fitting import fit
     from ensemble.gradients import evaluate, sensitivity
     from ensemble.longrun import attractors
@@ -49,7 +48,7 @@ if TYPE_CHECKING:
     from ensemble.space import grid, sample, table
     from ensemble.sweep import equilibria, stability_map
     from ensemble.text import load, parse
-    from ensemble.variance import sobol
+    from ensemble.variance import prcc, sobol
 
 _HOMES = {
     "Behaviour": "codes",
@@ -73,7 +72,7 @@ _HOMES = {
     "sensitivity": "gradients",
     "simulate": "simulation",
     "sobol": "variance",
-    "prcc": "correlation",
+    "prcc": "variance",
     "stability_map": "sweep",
     "table": "space",
 }

@@ -29,7 +29,7 @@ _NO_SEPARATOR = "\x1f"
 
 def read_delimited(content: bytes) -> tuple[Table, str]:
     """The table in a text file, and its separator."""
-    text, doubts = _decoded(content)
+    text, doubts = decoded(content)
     if declared := _DECLARED.match(text):
         text, separator = text[declared.end() :], declared[1]
     else:
@@ -39,7 +39,7 @@ def read_delimited(content: bytes) -> tuple[Table, str]:
     return table, separator
 
 
-def _decoded(content: bytes) -> tuple[str, list[str]]:
+def decoded(content: bytes) -> tuple[str, list[str]]:
     encoding = next((e for mark, e in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
     start = content[:1000]
     for zeros, others, order in (start[1::2], start[::2], "le"), (start[::2], start[1::2], "be"):

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ensemble import events
-from ensemble._tables.delimited import _decoded
+from ensemble._tables.delimited import decoded
 from ensemble.text import limits
 from ensemble.text.lowering import System, system_of
 from ensemble.text.names import check_names
@@ -86,7 +86,7 @@ def source_in(path: str | os.PathLike[str]) -> Source:
     if len(content) > limits.FILE_BYTES:
         raise ValueError(f"{file} is over the limit of {limits.FILE_BYTES:,} bytes. Shorten it.")
     try:
-        text, _ = _decoded(content)
+        text, _ = decoded(content)
     except ValueError:
         text = "\0"
     if "\0" in text or text.startswith("{\\rtf"):

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from ensemble._global import CONFIDENCE, Study, with_interval
 from ensemble.outcomes import Outcome
 from ensemble.runner import limits
 from ensemble.space import Space, table
+from ensemble.variance._study import CONFIDENCE, Study, with_interval
 
 _RESAMPLES = 999
 _BATCH_NUMBERS = 1 << 20

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from ensemble._global import CONFIDENCE, Study, with_interval
 from ensemble.compiler.notices import warn
 from ensemble.outcomes import Outcome
 from ensemble.outcomes._noise import described
 from ensemble.runner import limits
 from ensemble.space import table
+from ensemble.variance._study import CONFIDENCE, Study, with_interval
 
 _SPARE_RUNS = 8  # Beyond one for each name. With fewer, an interval means little.
 _NOTHING_LEFT = 1e-20  # A share of the ranks' variance that is only rounding.
