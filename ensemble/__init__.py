@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from ensemble.outcomes import Outcome
     from ensemble.simulation import simulate
     from ensemble.space import grid, sample, table
+    from ensemble.stochastic import risk
     from ensemble.sweep import equilibria, stability_map
     from ensemble.text import load, parse
     from ensemble.variance import prcc, sobol
@@ -68,6 +69,7 @@ _HOMES = {
     "grid": "space",
     "load": "text",
     "parse": "text",
+    "risk": "stochastic",
     "sample": "space",
     "sensitivity": "gradients",
     "simulate": "simulation",
@@ -101,6 +103,7 @@ __all__ = [
     "parse",
     "plot",
     "prcc",
+    "risk",
     "sample",
     "sensitivity",
     "simulate",

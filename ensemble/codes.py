@@ -33,7 +33,8 @@ class Status(IntEnum):
     model below zero. `UNDEFINED`: the outcome does not exist there. `DERIVATIVE_NOT_FINITE`: it
     does, but has no derivative. `SEARCH_FAILED`: the regime there is `FAILED`. `STOPPED`: an event
     stopped the run, which is no failure. `EVENTS_PILED_UP`: events or switches came ever faster,
-    or the state slid along switches on which its motion is not defined.
+    or the state slid along switches on which its motion is not defined. `NEGATIVE_RATE`: the
+    rate of a reaction fell below zero.
 
     >>> Status.OK == 0
     True
@@ -49,6 +50,7 @@ class Status(IntEnum):
     SEARCH_FAILED = 7
     STOPPED = 8
     EVENTS_PILED_UP = 9
+    NEGATIVE_RATE = 10
 
 
 class Behaviour(IntEnum):

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
 
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ensemble._names import merged, unknown
+from ensemble._reactions import Reaction, checked_reactions, mean_field
 from ensemble.events import _Event
 
 Equations = Callable[[Any, Any, Any], Any]
@@ -93,6 +94,9 @@ class Model:
         descriptions: a few words on any name, used in labels.
         citation: where the model comes from.
         events: a list of `events.every`, `events.at` and `events.when`.
+        noise: `noise(t, y, p)` gives g in the Ito equation dy = rhs dt + g dW: one amplitude for
+            each state, each with a source of its own, or a (state, source) matrix. Only `risk`,
+            and `simulate` with `replicates=`, use it.
 
     >>> def logistic(t, y, p):
     ...     return p.r * y * (1 - y / p.K)
@@ -113,10 +117,16 @@ class Model:
     descriptions: Mapping[str, str] = None  # type: ignore[assignment]
     citation: str | None = None
     events: Sequence[_Event] = ()
+    noise: Equations | None = None
+    _reactions: tuple[Reaction, ...] = ()
 
     def __post_init__(self) -> None:
         if not callable(self.rhs):
             raise TypeError(f"rhs must be a function rhs(t, y, p), not {self.rhs!r:.60}.")
+        if self.noise is not None and not callable(self.noise):
+            raise TypeError(f"noise must be a function noise(t, y, p), not {self.noise!r:.60}.")
+        if self.noise is not None and self._reactions:
+            raise ValueError("A model has either reactions or noise=, and not both. Drop one.")
         self._freeze("states", _start)
         self._freeze("params", _parameter)
         self._freeze("bounds", interval)
@@ -129,6 +139,38 @@ class Model:
         self._freeze_events()
         for name, value in self.states.items():
             self._check_values(name, np.asarray(value))
+
+    @classmethod
+    def from_reactions(
+        cls,
+        reactions: Mapping[str, tuple[Equations, Mapping[str, int]]],
+        states: Mapping[str, float],
+        params: Mapping[str, Any],
+        **keywords: Any,
+    ) -> "Model":
+        """Build a model of whole individuals from its births, deaths and other reactions.
+
+        Each reaction has a `rate(t, y, p)`, at which it happens in the whole population, and the
+        changes that it makes to the counts. `risk`, and `simulate` with `replicates=`, draw the
+        reactions one by one. Every other analysis uses their mean field, which is the `rhs`.
+        The `keywords` are those of `Model`.
+
+        >>> birth = lambda t, y, p: p.b * y[0], {"N": +1}
+        >>> death = lambda t, y, p: p.d * y[0], {"N": -1}
+        >>> model = Model.from_reactions({"b": birth, "d": death}, {"N": 10}, {"b": 3, "d": 1})
+        >>> model.field(0, [10]).tolist()
+        [20.0]
+        """
+        counts = cls(lambda t, y, p: y, states, params).states
+        for name, value in counts.items():
+            if not value.is_integer():
+                raise ValueError(
+                    f"The starting value of {name!r} is {value:g}, but reactions count "
+                    "individuals. Give whole numbers."
+                )
+        found = checked_reactions(reactions, list(counts))
+        rhs = partial(mean_field, [one.rate for one in found], [one.changes for one in found])
+        return cls(rhs, states, params, **keywords, _reactions=found)
 
     def _freeze(self, group: str, convert: Callable[[str, Any], Any]) -> None:
         given = getattr(self, group)
@@ -308,6 +350,9 @@ class Model:
             for name, value in group.items():
                 note = self.descriptions.get(name, "")
                 lines.append(f"    {name:<{width}} {_shown(value):<10} {note}".rstrip())
+        shown = (f"    {one.described(list(self.states))}" for one in self._reactions)
+        lines += ["  reactions", *shown] if self._reactions else []
+        lines += ["  with noise"] if self.noise else []
         lines += ["  events", *(f"    {event!r}" for event in self.events)] if self.events else []
         if self.ranges:
             spans = (f"{name} {low:g} to {high:g}" for name, (low, high) in self.ranges.items())

@@ -21,7 +21,7 @@ LAYERS = [
     {"kernels"},
     {"outcomes"},
     {"runner"},
-    {"gradients", "longrun", "simulation", "sweep"},
+    {"gradients", "longrun", "simulation", "stochastic", "sweep"},
     {"algebra", "continuation", "fitting", "multistability", "variance"},
     {"plot"},
     {"cli", "__main__"},

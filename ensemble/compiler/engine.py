@@ -78,7 +78,7 @@ class Engine:
             if target.backend != "xla":
                 code = building.machine_code(request, target, self.wait)
             if isinstance(code, Refusal) and code.costly and target.cells >= LARGE_JOB:
-                self._say(
+                self.say(
                     f"The back end {target.backend} cannot compile {code.reason}, which the "
                     "equations or the solver use. So this runs on XLA, often 20 to 100 times "
                     'slower. Do without that operation or solver=, or pass backend="xla".'
@@ -100,17 +100,18 @@ class Engine:
             return target
         trouble = f"Our CUDA code cannot run on {target.device}: {faults[0]}."
         if isinstance(faults[0], LaunchError):
-            self._say(
+            self.say(
                 f"{trouble} Using the CPU, since the GPU now refuses this process. A card that "
                 "drives a display ends long kernels, so give the work to another, with devices=."
             )
             return replace(target, backend="native", device=default_devices("auto", 1)[0])
         advice = "Check the driver with nvidia-smi. The card needs compute capability 7.0."
         advice = _SHARE_MEMORY if isinstance(faults[0], MemoryError) else advice
-        self._say(f"{trouble} Using XLA, which is slower. {advice}")
+        self.say(f"{trouble} Using XLA, which is slower. {advice}")
         return replace(target, backend="xla")
 
-    def _say(self, message: str) -> None:
+    def say(self, message: str) -> None:
+        """Warn of something once, however many calls meet it."""
         if message not in self.warnings:
             self.warnings.append(message)
             if not self.quiet:

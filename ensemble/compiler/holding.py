@@ -151,13 +151,20 @@ class Holder:
     `shapes` lists what smooth pulses are made of, if that is curved in time: a step must stop where
     one turns. `unread` names what may hide a switch. Without `state_kinks`, the corners of `max`,
     `min` and `abs` of a state are left to the control of the error, and without `state_stairs`, so
-    are `floor` and its like. If `frozen`, no derivative flows into a callback or anything else that
+    are `floor` and its like. Without `state_switches`, none that reads a state is held. If `frozen`, no derivative flows into a callback or anything else that
     has no forward mode.
     """
 
     def __init__(
-        self, modes: Array | None, *, state_kinks: bool, state_stairs: bool, frozen: bool
+        self,
+        modes: Array | None,
+        *,
+        state_kinks: bool,
+        state_stairs: bool,
+        state_switches: bool,
+        frozen: bool,
     ) -> None:
+        self._state_switches = state_switches
         self.switches: list[Switch] = []
         self.shapes: list[Held] = []
         self.unread: set[str] = set()
@@ -219,7 +226,7 @@ class Holder:
         if equation.name in _SCALINGS and len(moving) == 1 and _is_linear(equation, args):
             return replace(motion, tamed=moving[0].motion.tamed)
         is_square = equation.name == "mul" and len(moving) == 2 and not motion.state
-        if not ((_may_pulse(equation) or is_square) and motion.time):
+        if not ((_may_pulse(equation) or is_square) and motion.time) or self._is_left(args):
             return motion
         power = abs(equation.params.get("y", 2)) if equation.name not in _PULSES else math.inf
         wild = [x for x in moving if x.motion.time and not x.motion.tamed]
@@ -229,6 +236,9 @@ class Holder:
             self.sign(x, continuous=True)
             self.shapes += [x] if x.motion.curved else []
         return replace(motion, tamed=power > 1 and not is_square)
+
+    def _is_left(self, args: list[Held]) -> bool:
+        return not self._state_switches and any(arg.motion.state for arg in args)
 
     def _special(self, equation: Equation, args: list[Held]) -> list[Held] | None:
         """The results of an equation that holds switches or other equations; else None."""
@@ -248,6 +258,8 @@ class Holder:
             self.unread.add("a callback into Python")
         elif _holds(equation, lambda e: _jumps(e) or "callback" in e.name):
             self.unread.add("a loop")
+        elif self._is_left(args):
+            return None
         elif equation.name in ("eq", "ne") and not any(m.curved or m.state for _, m in args):
             # An instant counts for nothing. Other equalities are left alone, since they can last.
             q, motion = self._side(*args, continuous=True)
@@ -276,7 +288,8 @@ class Holder:
             if _holds(equation, _jumps) or any("callback" in name for name in names):
                 self.unread.add("a function with its own rule of differentiation")
             return None
-        if len(args) == 2 and len(equation.outputs) == 1 and any(map(_real, equation.inputs)):
+        binary = len(args) == 2 and len(equation.outputs) == 1 and not self._is_left(args)
+        if binary and any(map(_real, equation.inputs)):
             (out,) = equation.outputs
             if title in ("remainder", "floor_divide") and "rem" in names:
                 whole, rest = self._divided(args[0], args[1], _floor)

@@ -5,7 +5,7 @@ import dis
 import hashlib
 import itertools
 from collections.abc import Hashable
-from functools import lru_cache
+from functools import lru_cache, partial
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -57,6 +57,8 @@ def _frozen(item: Any, depth: int) -> Any:
         return kind, *(
             _frozen(part, depth - 1) for part in (item.items() if kind is dict else item)
         )
+    if depth and kind is partial:
+        return _frozen((item.func, item.args, item.keywords), depth)
     if depth and kind is FunctionType:
         names = _globals(item.__code__)
         if all(name in item.__globals__ or name in _BUILTINS for name, _ in names):

@@ -42,6 +42,7 @@ class Field:
     source: Equations = attribute(compare=False, repr=False)
     events: tuple[Trigger, ...] = attribute(default=(), compare=False, repr=False)
     coarse: bool = False  # Whether `floor` of a state and its like are left to the error control.
+    noisy: bool = False  # Whether its paths are random, so that no switch in a state can be located.
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A trace cannot be pickled, so a cluster's worker traces the equations again.
@@ -326,6 +327,7 @@ def field_of(model: Model, observable: str | None = None) -> Field:
         return function_of(
             model, model.observables[observable], f"The observable {observable!r}", 1
         )
+    rates_of(model)  # So that a mistake in a rate is told of that rate.
     what = f"The rhs of {model.name!r}"
     field = function_of(model, model.rhs, what, len(model.states), model.nonnegative)
     if not model.events:
@@ -333,10 +335,17 @@ def field_of(model: Model, observable: str | None = None) -> Field:
     return _with_events(field, triggers_of(model, partial(function_of, model)))
 
 
+def rates_of(model: Model) -> tuple[Field, ...]:
+    """The field of each of the model's reactions."""
+    return tuple(
+        function_of(model, one.rate, f"The rate of {one.name!r}", 1) for one in model._reactions
+    )
+
+
 def function_of(
-    model: Model, function: Equations, what: str, length: int, nonnegative: bool = False
+    model: Model, function: Equations, what: str, length: int | None, nonnegative: bool = False
 ) -> Field:
-    """The field of a function of (t, y, p) that gives `length` numbers.
+    """The field of a function of (t, y, p) that gives `length` numbers, or else any array.
 
     Without `what`, the function is ours, and takes the parameters as a vector.
     """

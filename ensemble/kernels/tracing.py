@@ -101,8 +101,11 @@ def _traced(function: Callable[..., Any], what: str, *shapes: Any) -> Traced:
         raise
 
 
-def flat(model: Model, function: Equations, what: str, length: int) -> Equations:
-    """Turn `function(t, y, p)` into one of a flat parameter vector, giving `length` floats."""
+def flat(model: Model, function: Equations, what: str, length: int | None) -> Equations:
+    """Turn `function(t, y, p)` into one of a flat parameter vector, giving `length` floats.
+
+    With no `length`, its result keeps its shape.
+    """
     for message in mistakes.shadowed_parameters(function, what, model):
         warn(message)
 
@@ -121,6 +124,10 @@ def flat(model: Model, function: Equations, what: str, length: int) -> Equations
         ]
         if any(part.dtype.kind == "c" for part in parts):
             raise TypeError(f"{what} returns complex numbers. Give each part its own state.")
+        if length is None:
+            if len({part.shape for part in parts}) != 1:
+                raise ValueError(f"{what} returns rows of different shapes. Give all one length.")
+            return (jnp.stack(parts) if isinstance(out, list | tuple) else parts[0]).astype(y.dtype)
         if (size := sum(part.size for part in parts)) != length:
             need = f"one for each of its {length} states ({', '.join(model.states)})"
             raise ValueError(

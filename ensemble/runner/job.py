@@ -48,6 +48,7 @@ class Job:
     variables declared as `float`. A `plain` job's kernels are Diffrax's own. `newer`
     names the variables and coordinates that give way to a user's name, being younger than the call.
     `attrs` are added to the result's attributes, and unlike `options` do not identify a store.
+    A job that draws `replicates` for each cell gets the cell's number after each member.
     """
 
     analysis: str
@@ -63,6 +64,7 @@ class Job:
     plain: bool = False
     newer: tuple[str, ...] = ()
     attrs: Mapping[str, str] = field(default_factory=dict)
+    replicates: int = 0
     dtype: str = field(default_factory=lambda: str(jnp.result_type(float)))
 
     def __post_init__(self) -> None:
@@ -71,6 +73,11 @@ class Job:
             for name, v in self.variables.items()
         }
         object.__setattr__(self, "variables", exact)
+
+    @property
+    def runs(self) -> int:
+        """For each cell."""
+        return max(1, self.replicates)
 
     @property
     def member_bytes(self) -> int:

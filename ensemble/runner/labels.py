@@ -32,6 +32,7 @@ def provenance(
     """A result's attributes. netCDF takes only text and numbers, so the rest is JSON."""
     values = {**model.states, **model.params}
     fixed = {name: np.asarray(v).tolist() for name, v in values.items() if name not in swept}
+    noisy = model.noise is not None or bool(model._reactions)
     return {
         "analysis": analysis,
         "model": model.name,
@@ -40,6 +41,7 @@ def provenance(
         "options": json.dumps(options),
         "versions": versions(),
         "format_version": FORMAT_VERSION,
+        **({"noise": "left out: only the deterministic part was used"} if noisy else {}),
     }
 
 

@@ -34,6 +34,7 @@ _CAUSES = {
     Status.DERIVATIVE_NOT_FINITE: "the outcome has no derivative there",
     Status.SEARCH_FAILED: "the search for equilibria gave no verdict",
     Status.EVENTS_PILED_UP: "events or switches came ever faster, or left the motion undefined",
+    Status.NEGATIVE_RATE: "the rate of a reaction fell below zero, so write losses as reactions",
 }
 
 
@@ -52,7 +53,7 @@ def run(job: Job, space: Space, **keywords: Any) -> xr.Dataset:
 
     The keywords are `progress`, `store`, `client`, `devices` and `backend`.
     """
-    where, failures = checked_where(keywords, space.size, plain=job.plain), _Failures()
+    where, failures = checked_where(keywords, space.size * job.runs, plain=job.plain), _Failures()
     job = giving_way(job, space)
     if where.store is None:
         result = _in_memory(job, space, where, failures.add)
@@ -137,7 +138,7 @@ def _tiling(job: Job, space: Space, where: Where) -> Tiling:
     cells, count = space.size, len(workers(where.devices))
     # Several chunks for each worker even out the load, but each chunk ends with idle lanes.
     share = -(-cells // (count * min(8, 1 + cells // (1024 * count))))
-    return tiled((cells,), min(at_once(job), max(share, 16)))
+    return tiled((cells,), min(at_once(job), max(share, 16 // job.runs)))
 
 
 def _sweep(

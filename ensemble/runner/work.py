@@ -43,9 +43,8 @@ class Work:
 
     def engine(self, device: Any) -> Engine:
         """One that keeps its warnings for the reports, since it runs in another thread."""
-        return Engine(
-            Target.of(self.backend, device, self.space.size), Wait(self.progress), quiet=True
-        )
+        target = Target.of(self.backend, device, self.space.size * self.job.runs)
+        return Engine(target, Wait(self.progress), quiet=True)
 
     def __call__(self, engine: Engine, numbers: Sequence[int]) -> list[Report]:
         chunks = [self.tiling.cells(number) for number in numbers]
@@ -61,13 +60,17 @@ class Work:
             )
         return reports
 
+    def _members(self, cells: np.ndarray) -> np.ndarray:
+        members = self.space._members(self.job.model, cells)
+        return np.column_stack([members, cells]) if self.job.replicates else members
+
     def _computed(self, engine: Engine, cells: np.ndarray) -> Arrays:
         job = self.job
         pieces = np.array_split(
             cells, -(-len(cells) // at_once(job, engine.target.device.platform))
         )
         with jax.enable_x64(job.dtype == "float64"):
-            parts = [job.compute(engine, self.space._members(job.model, at)) for at in pieces]
+            parts = [job.compute(engine, self._members(at)) for at in pieces]
         found = {}
         for name, variable in job.variables.items():
             values = [np.asarray(part[name], variable.dtype) for part in parts]

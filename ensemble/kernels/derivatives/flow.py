@@ -72,10 +72,7 @@ class Flow:
             return Saver(schedule.times, stepper) if len(schedule.times) else Callback()
 
         def finish(state: SolverState, _: Any, saved: Any) -> Run:
-            ended = (state.status == Status.OK) | (self.to_stop & (state.status == Status.STOPPED))
-            states = jnp.where(ended, state.y, jnp.nan) if saved is None else saved
-            more = (state.counts[:-1], state.y[: self.field.n]) if self.field.events else ()
-            return Run(states, state.status, state.steps, state.t, *more)
+            return Run.of(state, saved, self.field, self.to_stop)
 
         return self.watched(member, schedule, accuracy, callback, finish)
 

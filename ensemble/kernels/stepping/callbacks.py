@@ -48,8 +48,7 @@ class Saver(Callback):
         return state, (index, pick(self._times, index)), buffer
 
     def limit(self, notes: Notes, state: SolverState) -> Any:
-        # Stiff solvers take steps that are right at their ends and can be far off in between.
-        if not self._stepper.implicit:
+        if not self._stepper.lands:
             return None
         return jnp.where(notes[1] > state.t, notes[1], state.t + self._stepper.resolution(state.t))
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from ensemble.codes import Status
 from ensemble.compiler.control import recording_loop
+from ensemble.kernels.field import Field
 from ensemble.kernels.stepping.callbacks import Buffers, Callback, Jumps, Notes
 from ensemble.kernels.stepping.stepper import RUNNING, SolverState, Stepper
 from ensemble.kernels.switching.crossing import Crossings
@@ -40,6 +41,16 @@ class Run(NamedTuple):
     reached: Array
     fired: Array | None = None
     last: Array | None = None
+
+    @classmethod
+    def of(
+        cls, state: SolverState, saved: Array | None, field: Field, to_stop: bool = False
+    ) -> "Run":
+        """With `to_stop`, the final state of a run that was stopped is the state there."""
+        ended = (state.status == Status.OK) | (to_stop & (state.status == Status.STOPPED))
+        states = jnp.where(ended, state.y, jnp.nan) if saved is None else saved
+        more = (state.counts[:-1], state.y[: field.n]) if field.events else ()
+        return cls(states, state.status, state.steps, state.t, *more)
 
 
 def integrate(

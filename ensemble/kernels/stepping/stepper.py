@@ -73,7 +73,8 @@ class Step(NamedTuple):
     """One attempt: if it was `kept`, `at(t)` gives the solution from `t0` to `t1`.
 
     `y1` and `modes` are from before any event at its end. A parabola through each three of so many
-    even `samples` follows the solution closely.
+    even `samples` follows the solution closely. A random path has `dips(levels)`, the chance that
+    each state passed below its level between the two ends.
     """
 
     kept: Any
@@ -84,6 +85,7 @@ class Step(NamedTuple):
     modes: Array
     cut: Cut | None
     samples: int
+    dips: Callable[[Array], Array] | None = None
 
 
 class Stepper:
@@ -111,6 +113,8 @@ class Stepper:
         self.system, self.theta, self.accuracy, self.span = system, theta, accuracy, span
         self._method, self._watch_stiffness = method_of(solver), watch_stiffness
         self.implicit, smooth = self._method.implicit, isinstance(self._method, Taylor)
+        # Stiff solvers take steps that are right at their ends and can be far off in between.
+        self.lands = self.implicit  # Whether steps must end on the saved times.
         self._samples = 17 if smooth else 5  # A series takes steps up to four times as long.
         # Derivatives add no new eigenvalues, so the equations without them decide stiffness.
         self.field, self._base = system.rates(smooth), system.rates(smooth, depth=0)
@@ -151,17 +155,22 @@ class Stepper:
         theta = jnp.concatenate([self.theta, modes]) if len(modes) else self.theta
         return ODE(self.field, theta, self.accuracy.rtol, self._inner_atol, self._base)
 
-    def start(self, t: Array, y: Array) -> SolverState:
+    def fresh(self, t: Array, y: Array) -> SolverState:
+        """The state before any step, with no step's length and no memory yet."""
         modes, counts, zero = jnp.zeros(0), jnp.zeros(0, int), jnp.asarray(0)
         if switches := self.system.switches:
             modes = switches.initial(t + self.resolution(t), y[: switches.field.n], self.theta)
             counts = jnp.zeros(len(switches.field.events) + 1, int)
-        ode = self.ode(modes)
+        no, h = jnp.asarray(False), jnp.zeros(())
+        return SolverState(t, y, h, None, no, zero, zero, zero + RUNNING, modes, counts)
+
+    def start(self, t: Array, y: Array) -> SolverState:
+        state = self.fresh(t, y)
+        ode = self.ode(state.modes)
         speed = (jnp.abs(ode(t, y)) / (jnp.abs(y) + self.scale)).max()
         share = 0.1 * controller.root(self.accuracy.rtol, self._method.error_order)
         h = jnp.fmin(share / speed, 1e-3 * self.span)
-        memory, no = self._method.init(ode, t, t + h, y), jnp.asarray(False)
-        return SolverState(t, y, h, memory, no, zero, zero, zero + RUNNING, modes, counts)
+        return state._replace(h=h, memory=self._method.init(ode, t, t + h, y))
 
     def attempt(
         self, state: SolverState, limit: Array, end: Any, locate: Locate | None

@@ -155,7 +155,8 @@ class Transition:
         return self._with_own(modes, own)
 
     def _rates(self, modes: Array, t: Array, y: Array) -> Array:
-        return self._switches.rates()(t, y, jnp.concatenate([self._theta, modes]))
+        terms = self._switches.rates()(t, y, jnp.concatenate([self._theta, modes]))
+        return terms[: len(y)]  # A noisy model's go on with its noise.
 
     def _speeds(self, modes: Array, t: Array, y: Array) -> Array:
         """How fast each guard changes along the solution; 0 for those that end sliding."""

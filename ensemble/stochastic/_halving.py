@@ -1,0 +1,59 @@
+"""Check the default step of an Ito equation, by halving it on a sample."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ensemble.compiler.notices import warn
+from ensemble.kernels.noise.ito import Pace
+from ensemble.model import Model
+from ensemble.runner import limits
+from ensemble.runner.where import small_engine
+from ensemble.space import Space
+from ensemble.stochastic._sampler import Sampler
+from ensemble.stochastic._tally import Tally, tally
+
+_CELLS = 4  # The first, the last, and two between.
+_FEWEST, _MOST = 256, 16_384  # Replicates of each: half of those asked for, within these.
+_ERRORS = 5.0  # Standard errors. Among hundreds of comparisons, chance then gives no false alarm.
+_NEGLIGIBLE = 2e-3  # Of a state's size. With very little noise, a smaller bias would show too.
+
+
+def check_step(
+    analysis: str, sampler: Sampler, model: Model, space: Space, where: Mapping[str, Any]
+) -> None:
+    """Warn if half the step gives other means or risks than the default does."""
+    if sampler.process.changes or sampler.record["dt"] is not None:
+        return
+    numbers = np.unique(np.linspace(0, space.size - 1, _CELLS).round().astype(np.int64))
+    members, count = space._members(model, numbers), int(np.clip(sampler.replicates // 2, _FEWEST, _MOST))
+    engine = small_engine({**where, "backend": "xla"} if sampler.plain else where)
+    engine.quiet = True  # The run itself will say whatever there is to say.
+    small = replace(sampler, replicates=count, threads=limits.cores())
+    halved = replace(small, pace=Pace(*np.divide(small.pace, 2)), seed=sampler.seed ^ 1)
+    usual, fine = (tally(one, engine, np.column_stack([members, numbers])) for one in (small, halved))
+    for what, (gap, allowed) in _differences(usual, fine).items():
+        for cell, *_ in np.argwhere(np.abs(gap) > allowed)[:1]:
+            span = sampler.options.schedule.end - sampler.options.schedule.t0
+            values = space._columns(numbers[[cell]])
+            place = ", ".join(f"{name}={value[0]}" for name, value in values.items())
+            warn(
+                f"{analysis}: the default step is too long here, since halving it changed {what}"
+                f"{' at ' * bool(place)}{place} by more than chance would. Give "
+                f"dt={span * count / fine.steps[cell] / 2:.2g}, and halve that until the results agree."
+            )
+            return
+
+
+def _differences(a: Tally, b: Tally) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """How two independent samples of one size differ, and how far they may."""
+    with np.errstate(all="ignore"):
+        size = np.abs(a.mean).max(1, keepdims=True) + np.sqrt(a.variance)
+        error = np.sqrt((a.variance + b.variance) / a.count)
+        share = (a.fallen + b.fallen) / (2 * a.count)
+        return {
+            "a mean": (a.mean - b.mean, _ERRORS * error + _NEGLIGIBLE * size),
+            "a risk": (a.fallen - b.fallen, _ERRORS * np.sqrt(2 * a.count * share * (1 - share))),
+        }
