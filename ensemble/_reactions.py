@@ -18,7 +18,9 @@ class Reaction(NamedTuple):
 
     def described(self, states: Sequence[str]) -> str:
         pairs = zip(states, self.changes, strict=True)
-        return f"{self.name}: {', '.join(f'{name} {change:+d}' for name, change in pairs if change)}"
+        return (
+            f"{self.name}: {', '.join(f'{name} {change:+d}' for name, change in pairs if change)}"
+        )
 
 
 def checked_reactions(given: Any, states: Sequence[str]) -> tuple[Reaction, ...]:
@@ -39,11 +41,13 @@ def checked_reactions(given: Any, states: Sequence[str]) -> tuple[Reaction, ...]
                 raise unknown(state, states, "state")
             if not (isinstance(change, Real) and float(change).is_integer()):
                 raise ValueError(
-                    f"The reaction {name!r} changes {state!r} by {change!r:.40}, but a count changes "
-                    "by a whole number. Put a fraction into the rate, as a reaction of its own."
+                    f"The reaction {name!r} changes {state!r} by {change!r:.40}, but a count "
+                    "changes by a whole number. Put a fraction into the rate, as a reaction of its own."
                 )
         if not any(changes.values()):
-            raise ValueError(f"The reaction {name!r} changes no state. Give it a change, or drop it.")
+            raise ValueError(
+                f"The reaction {name!r} changes no state. Give it a change, or drop it."
+            )
         found.append(Reaction(str(name), rate, tuple(int(changes.get(x, 0)) for x in states)))
     return tuple(found)
 

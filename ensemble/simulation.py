@@ -80,7 +80,12 @@ def simulate(
     """
     space, field = checked(model, over), field_of(model)
     if replicates is not None:
-        _refuse("is for runs without replicates. Set the step with dt=", rtol=rtol, atol=atol, solver=solver)
+        _refuse(
+            "is for runs without replicates. Set the step with dt=",
+            rtol=rtol,
+            atol=atol,
+            solver=solver,
+        )
         most = MOST_STEPS if max_steps is None else max_steps
         options = checked_options(field.n, t, t0, max_steps=most, max_step=max_step, jumps=jumps)
         sampler = sampler_for(model, space, options, replicates, seed or 0, dt, where)
@@ -99,7 +104,9 @@ def simulate(
     plain = wants_diffrax(where)
     compute = partial(_integrate, _plan(model, field, options, plain), options, way)
     record |= {"backend": "diffrax"} if plain else {}
-    return run(_job(model, given, way * options.times + 0.0, compute, record, plain), space, **where)
+    return run(
+        _job(model, given, way * options.times + 0.0, compute, record, plain), space, **where
+    )
 
 
 def _refuse(reason: str, **keywords: Any) -> None:

@@ -151,8 +151,8 @@ class Holder:
     `shapes` lists what smooth pulses are made of, if that is curved in time: a step must stop where
     one turns. `unread` names what may hide a switch. Without `state_kinks`, the corners of `max`,
     `min` and `abs` of a state are left to the control of the error, and without `state_stairs`, so
-    are `floor` and its like. Without `state_switches`, none that reads a state is held. If `frozen`, no derivative flows into a callback or anything else that
-    has no forward mode.
+    are `floor` and its like. Without `state_switches`, none that reads a state is held. If
+    `frozen`, no derivative flows into a callback or anything else that has no forward mode.
     """
 
     def __init__(

@@ -42,7 +42,9 @@ class Field:
     source: Equations = attribute(compare=False, repr=False)
     events: tuple[Trigger, ...] = attribute(default=(), compare=False, repr=False)
     coarse: bool = False  # Whether `floor` of a state and its like are left to the error control.
-    noisy: bool = False  # Whether its paths are random, so that no switch in a state can be located.
+    noisy: bool = (
+        False  # Whether its paths are random, so that no switch in a state can be located.
+    )
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A trace cannot be pickled, so a cluster's worker traces the equations again.

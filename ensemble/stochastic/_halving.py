@@ -28,21 +28,27 @@ def check_step(
     if sampler.process.changes or sampler.record["dt"] is not None:
         return
     numbers = np.unique(np.linspace(0, space.size - 1, _CELLS).round().astype(np.int64))
-    members, count = space._members(model, numbers), int(np.clip(sampler.replicates // 2, _FEWEST, _MOST))
+    members, count = (
+        space._members(model, numbers),
+        int(np.clip(sampler.replicates // 2, _FEWEST, _MOST)),
+    )
     engine = small_engine({**where, "backend": "xla"} if sampler.plain else where)
     engine.quiet = True  # The run itself will say whatever there is to say.
     small = replace(sampler, replicates=count, threads=limits.cores())
     halved = replace(small, pace=Pace(*np.divide(small.pace, 2)), seed=sampler.seed ^ 1)
-    usual, fine = (tally(one, engine, np.column_stack([members, numbers])) for one in (small, halved))
+    usual, fine = (
+        tally(one, engine, np.column_stack([members, numbers])) for one in (small, halved)
+    )
     for what, (gap, allowed) in _differences(usual, fine).items():
         for cell, *_ in np.argwhere(np.abs(gap) > allowed)[:1]:
             span = sampler.options.schedule.end - sampler.options.schedule.t0
             values = space._columns(numbers[[cell]])
             place = ", ".join(f"{name}={value[0]}" for name, value in values.items())
+            dt = span * count / fine.steps[cell] / 2
             warn(
                 f"{analysis}: the default step is too long here, since halving it changed {what}"
                 f"{' at ' * bool(place)}{place} by more than chance would. Give "
-                f"dt={span * count / fine.steps[cell] / 2:.2g}, and halve that until the results agree."
+                f"dt={dt:.2g}, and halve that until the results agree."
             )
             return
 

@@ -134,7 +134,11 @@ def _estimated(
     high = np.where(most < total, betaincinv(most + 1, np.maximum(total - most, 1), 1 - _TAIL), 1)
     share = np.where(found.unknown**2 <= least * (1 - least / total), least / total, np.nan)
     result = {"average": found.mean, "sd": np.sqrt(found.variance)}
-    for name, values in ("probability", share), ("probability_low", low), ("probability_high", high):
+    for name, values in (
+        ("probability", share),
+        ("probability_low", low),
+        ("probability_high", high),
+    ):
         result[name] = np.full_like(found.mean, np.nan)
         result[name][..., watched] = values
     return result | {"n_failed": found.failed, "status": found.status}

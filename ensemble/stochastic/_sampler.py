@@ -135,7 +135,9 @@ def sampler_for(
             f"({options.accuracy.max_steps:,}). Lengthen dt, or raise max_steps."
         )
     kernel: Kernel = Replicate(process, tuple(below))
-    record = {name: options.record[name] for name in ("t0", "end", "max_steps", "max_step", "jumps")}
+    record = {
+        name: options.record[name] for name in ("t0", "end", "max_steps", "max_step", "jumps")
+    }
     record |= {"replicates": replicates, "seed": int(seed), "dt": dt and pace.dt}
     if wants_diffrax(where) and not below:
         kernel, pace = _plain(model, process, span, pace)
@@ -165,7 +167,9 @@ def _check_reactions(
     model: Model, space: Space, process: Process, options: Options, dt: Any
 ) -> None:
     if dt is not None:
-        raise ValueError("Reactions are simulated exactly, one by one, with no step. Leave dt= out.")
+        raise ValueError(
+            "Reactions are simulated exactly, one by one, with no step. Leave dt= out."
+        )
     for name, value in model.states.items():
         values = np.ravel(space._values.get(name, value))
         for bad in values[values != np.round(values)][:1]:

@@ -1,7 +1,7 @@
 """Counts and moments over replicates, gathered block by block."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,12 +38,15 @@ class Tally(NamedTuple):
 def tally(sampler: Sampler, engine: Engine, cells: np.ndarray) -> Tally:
     summary = functools.partial(_of_block, np.atleast_1d(sampler.options.times))
     with np.errstate(all="ignore"):
-        groups = [functools.reduce(_merged, one) for one in sampler.summaries(engine, cells, summary)]
+        groups = [
+            functools.reduce(_merged, one) for one in sampler.summaries(engine, cells, summary)
+        ]
     return Tally(*map(np.concatenate, zip(*groups, strict=True)))
 
 
 def _of_block(times: np.ndarray, path: Path) -> Tally:
-    run, (cells, count) = path.run, path.run.status.shape
+    run: Any = path.run  # The engine has made its arrays NumPy's.
+    cells, count = run.status.shape
     states = run.states.reshape(cells, count, len(times), -1)
     if run.last is not None:  # A replicate that was stopped keeps the state at which it stopped.
         stopped = (run.status == Status.STOPPED)[..., None, None]

@@ -63,7 +63,10 @@ class GillespieStepper(RandomStepper):
         # Only a condition that reads the time can be met between two reactions.
         if cut := locate and locate(state, t, state.y, lambda _: state.y, jnp.asarray(wait.kept)):
             t, reacts = cut.t, reacts & ~cut.found
-        sums, changes = list(itertools.accumulate(wait.rates)), np.array(self.process.changes, float)
+        sums, changes = (
+            list(itertools.accumulate(wait.rates)),
+            np.array(self.process.changes, float),
+        )
         change: Any = changes[0]
         for before, other in zip(sums, changes[1:], strict=False):
             change = jnp.where(second * sums[-1] >= before, other, change)
@@ -101,18 +104,22 @@ class GillespieStepper(RandomStepper):
         kept, factor = controller.adapt(ratio, jnp.isfinite(mean), 4)
         kept |= wanted <= shortest
         reacts = kept & (h * mean > clock)
-        t = jnp.where(reacts, state.t + h * _reached(_TO_POWERS @ totals, clock / h, reacts), t1)
+        t = jnp.where(
+            reacts, state.t + h * _reached(jnp.dot(_TO_POWERS, totals), clock / h, reacts), t1
+        )
         following = jnp.where(kept & (t1 == limit), jnp.maximum(h * factor, state.h), h * factor)
         # What the rates would do after the reaction does not count, since it changes them.
         least = jnp.where((state.t + h * _NODES[:, None] <= t) & kept, rates, 0).min(0)
-        return _Wait(kept, reacts, t, self._rates(state, jnp.where(kept, t, state.t)), least, following)
+        return _Wait(
+            kept, reacts, t, self._rates(state, jnp.where(kept, t, state.t)), least, following
+        )
 
 
 def _reached(polynomial: Array, level: Array, wanted: Array) -> Array:
     """Where the integral of `polynomial` from 0 reaches `level`, which it does before 1."""
     integral = jnp.append(polynomial / np.arange(len(polynomial), 0, -1), 0.0)
 
-    def improved(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improved(carry: Any) -> Any:
         x, low, high, _, count = carry
         excess = _horner(integral, x) - level
         low, high = jnp.where(excess < 0, x, low), jnp.where(excess < 0, high, x)
@@ -133,7 +140,7 @@ def _horner(coefficients: Array, x: Array) -> Array:
 
 
 class WholeCounts(Callback):
-    """Rounds what an event leaves to a whole number, up or down at random so as to keep the mean."""
+    """Rounds what an event leaves to a whole number, at random so as to keep the mean."""
 
     def __init__(self, stepper: RandomStepper) -> None:
         self._stream = stepper.stream

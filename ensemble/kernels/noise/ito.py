@@ -30,8 +30,9 @@ from ensemble.kernels.stepping.stepper import RUNNING, Accuracy, Locate, SolverS
 from ensemble.numerics import linalg
 from ensemble.numerics.random import Stream
 
-SHARE = 0.1  # A default step's share of the fastest time scale.
-_FIRST, _LONGEST = 0.01, 0.3  # Times that share of the span: the first step, and the longest.
+# A default step's share of the fastest time scale. A million replicates then show no bias.
+SHARE = 0.05
+_FIRST, _LONGEST = 0.02, 0.5  # Times that share of the span: the first step, and the longest.
 _GROWTH = 0.2, 1.5  # The least and the most by which a step follows the last.
 _CURVATURE = 2.0  # Times the share's cube: the second difference of the drift allowed in a step.
 # Near zero or an event's condition, a step's noise is kept to this share of the distance, until
@@ -180,9 +181,13 @@ class ItoStepper(RandomStepper):
     def _usual(self, state: SolverState, at: _Local) -> Array:
         """The step that the time scales allow. Products of opposite entries have no units."""
         squares = jnp.abs(at.f_slopes * at.f_slopes.T).sum(1)
-        noise = jnp.where(self.guarded & ~self._proportional, 0, self._summed(self._own_slopes(at) ** 2))
+        noise = jnp.where(
+            self.guarded & ~self._proportional, 0, self._summed(self._own_slopes(at) ** 2)
+        )
         fastest = jnp.maximum(jnp.sqrt(squares.max()), noise.max())
-        return jnp.minimum(state.h, self._pace.share * jnp.minimum(1 / fastest, _LONGEST * self.span))
+        return jnp.minimum(
+            state.h, self._pace.share * jnp.minimum(1 / fastest, _LONGEST * self.span)
+        )
 
     def _cautious(self, usual: Array, y: Array, at: _Local, surfaces: _Surfaces | None) -> Array:
         """Shorter near the places that the noise could carry a path across."""
@@ -199,7 +204,9 @@ class ItoStepper(RandomStepper):
         # A step that was cut short and went well says nothing against a longer one.
         return jnp.where((h < usual / 2) & (factor > 1), jnp.maximum(bound, usual), bound)
 
-    def _moved(self, state: SolverState, h: Array, at: _Local, logged: Array) -> tuple[Array, Array]:
+    def _moved(
+        self, state: SolverState, h: Array, at: _Local, logged: Array
+    ) -> tuple[Array, Array]:
         """The state after the step, and the second difference of its drift, without units."""
         ode, y0 = self.ode(state.modes), state.y
 
@@ -270,7 +277,9 @@ class ItoStepper(RandomStepper):
         chances = jnp.exp(-2 * products / ((t1 - state.t) * surfaces.variance))
         chances = jnp.where((products > 0).all() & (surfaces.variance > 0), chances, 0)
         likeliest = np.arange(len(chances)) == chances.argmax()
-        image = self.clipped(y1 - 2 * jnp.where(likeliest[:, None], after[:, None] * surfaces.across, 0).sum(0))
+        image = self.clipped(
+            y1 - 2 * jnp.where(likeliest[:, None], after[:, None] * surfaces.across, 0).sum(0)
+        )
         across = (surfaces.margin * self._values(state.modes, t1, image) < 0).any()
         (draw,) = self.stream.uniforms(state.steps, Purpose.EVENT, 1)
         return jnp.where(wanted & across & (draw < chances.max()), image, y1)
@@ -281,7 +290,9 @@ class ItoStepper(RandomStepper):
         """The chance that a Brownian bridge between two states above `levels` passes below them."""
         # The noise is taken halfway to the level, relative to that at the start.
         slope = self._summed(at.g * self._own_slopes(at)) / at.variance
-        plain = [(y - levels) / jnp.maximum(1 + slope * ((y + levels) / 2 - y0), 0.3) for y in (y0, y1)]
+        plain = [
+            (y - levels) / jnp.maximum(1 + slope * ((y + levels) / 2 - y0), 0.3) for y in (y0, y1)
+        ]
         if self.guarded.any():
             plain = [
                 jnp.where(logged, y0 * jnp.log(y / levels), distance)
