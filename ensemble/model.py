@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ensemble._names import merged, unknown
 from ensemble._reactions import Reaction, checked_reactions, mean_field
@@ -119,6 +120,8 @@ class Model:
     events: Sequence[_Event] = ()
     noise: Equations | None = None
     _reactions: tuple[Reaction, ...] = ()
+    # If `nonnegative` was inferred: whether that holds with every parameter in a given interval.
+    _proof: Callable[[Mapping[str, Interval]], bool] | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.rhs):
@@ -137,8 +140,7 @@ class Model:
         object.__setattr__(self, "name", default if self.name is None else str(self.name))
         self._check_names()
         self._freeze_events()
-        for name, value in self.states.items():
-            self._check_values(name, np.asarray(value))
+        self._check_values({**self.params, **self.states})
 
     @classmethod
     def from_reactions(
@@ -216,8 +218,6 @@ class Model:
                     f"An event's time must be a parameter that is one number, and {name!r} is not. "
                     'For an array, name its elements, as in ["days[0]", "days[1]"].'
                 )
-        for name, value in self.params.items():
-            self._check_values(name, np.asarray(value))
 
     @cached_property
     def _periods(self) -> dict[int, str]:
@@ -225,7 +225,36 @@ class Model:
         periods = (event.times[0] for event in self.events if event.kind == "every")
         return {int(self._locate(name)): name for name in periods if isinstance(name, str)}
 
-    def _check_values(self, name: str, values: np.ndarray) -> None:
+    def _check_values(self, values: Mapping[str, ArrayLike]) -> None:
+        """Refuse values that the model cannot take. Each name may have many."""
+        for name, given in values.items():
+            self._check_limits(name, np.asarray(given))
+        if self._may_turn_negative(values):
+            spans = self._spans(values)
+            shown = ", ".join(
+                f"{name} = {low:g}" + f" to {high:g}" * (low < high)
+                for name, (low, high) in spans.items()
+                if name in values
+            )
+            raise ValueError(
+                f"The states of {self.name!r} were inferred to be non-negative, but one may fall "
+                f"below zero with {shown:.200}. Load the model with nonnegative=False for states "
+                "of either sign, or with nonnegative=True if they are populations (in the "
+                "command, --no-nonnegative or --nonnegative)."
+            )
+
+    def _spans(self, values: Mapping[str, ArrayLike]) -> dict[str, Interval]:
+        """The least and the most of each parameter, among `values` or else in the model."""
+        arrays = {name: np.asarray(values.get(name, own)) for name, own in self.params.items()}
+        return {name: (float(a.min()), float(a.max())) for name, a in arrays.items()}
+
+    def _may_turn_negative(self, values: Mapping[str, ArrayLike]) -> bool:
+        """Whether non-negativity was inferred, and its proof fails somewhere among `values`."""
+        if not self.nonnegative or self._proof is None:
+            return False
+        return not self._proof(self._spans(values))
+
+    def _check_limits(self, name: str, values: np.ndarray) -> None:
         for position, period in self._periods.items():
             mine = self._locate(name) == position
             if mine.any() and (least := np.where(mine, values, np.inf).min()) <= 0:

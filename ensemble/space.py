@@ -94,7 +94,7 @@ def checked(model: Model, over: Space | None) -> Space:
         for position in at.ravel().tolist():
             if owners.setdefault(position, name) != name:
                 raise ValueError(f"{owners[position]!r} and {name!r} overlap. Sweep only one.")
-        model._check_values(name, values)
+    model._check_values(over._values)
     return over
 
 

@@ -1,10 +1,13 @@
 """Texts and tables that are easy to read in a way that their author did not mean."""
 
+import pickle
+
 import pytest
 
 import ensemble as en
 from ensemble.cli import main
 from ensemble.fitting._data import observations
+from ensemble.space import checked
 
 CUSP = "x' = h + x - x^3 \n par h=0 \n init x=0.5"
 decay = en.parse("x' = -x")
@@ -22,6 +25,54 @@ def test_the_command_finds_an_equilibrium_that_its_values_make_negative(tmp_path
     out, err = capsys.readouterr()
     assert "-2" in out
     assert "either sign" in err
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda model: en.stability_map(model, en.grid(h=[-1.0])),
+        lambda model: en.equilibria(model, en.table({"h": [1, -1]})),
+        lambda model: model.replace(h=-1),
+        lambda model: pickle.loads(pickle.dumps(model.replace(h=1))).replace(h=-1),
+        lambda model: en.bifurcations(model, "h", (-1, 1)),
+        lambda model: en.fit(model, {"t": [0, 1, 2], "x": [1, 2, 3]}, {"h": (-1, 1)}),
+        lambda model: en.Outcome(model, lambda values: values["h"])({"h": -1.0}),
+    ],
+)
+def test_values_that_undo_inferred_nonnegativity_are_refused(call):
+    with pytest.raises(ValueError, match=r"h = -1.*nonnegative=False"):
+        call(en.parse(CUSP))
+
+
+def test_the_proof_takes_the_swept_parameters_together_and_yields_to_a_choice():
+    text = "x' = a - b - x*x/K \n par a=2, b=0.5, K=1"
+    model = en.parse(text)
+    checked(model, en.grid(a=[1, 2], K=[0, 1]))
+    checked(model, en.grid(b=[-1, 1.5]))
+    both = en.grid(a=[1, 2], b=[0, 1.5])
+    with pytest.raises(ValueError, match=r"a = 1 to 2, b = 0 to 1\.5"):
+        checked(model, both)
+    assert model.replace(a=5, b=4).nonnegative
+    for choice in True, False:
+        assert checked(en.parse(text, nonnegative=choice), both) is both
+
+
+def test_the_command_refuses_a_table_that_undoes_the_proof(tmp_path, capsys):
+    (path := tmp_path / "cusp.ode").write_text(CUSP)
+    (table := tmp_path / "sets.csv").write_text("h\n1\n-1\n")
+    assert main(["map", str(path), "--table", str(table)]) != 0
+    assert "--no-nonnegative" in capsys.readouterr().err
+
+
+def test_a_parameter_at_zero_counts_as_exactly_zero_too():
+    assert not en.parse("x' = -x/(k + x) \n par k=0 \n init x=1").nonnegative
+    assert en.parse("x' = -x/(k + x) \n par k=1 \n init x=1").nonnegative
+
+
+def test_a_parameter_named_as_a_python_keyword_gets_a_hint(tmp_path, capsys):
+    (path := tmp_path / "growth.py").write_text("def rhs(t, y, p):\n    return p.lambda * y\n")
+    assert main(["equilibria", f"{path}:model"]) != 0
+    assert 'write p["lambda"]' in capsys.readouterr().err
 
 
 def test_a_negative_index_under_a_power_gives_a_warning():

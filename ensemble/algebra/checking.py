@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import sympy as sp
@@ -92,7 +92,8 @@ class Check:
         self._search(max(_FEWEST_SLOTS, len(drafts)))
 
     def _search(self, slots: int) -> None:
-        model = self._system.model
+        # The formulas are for non-negative equilibria, whether or not the flow keeps to them.
+        model = replace(self._system.model, _proof=None)
         columns = {name: self._rows[:, at] for name, at in model._positions.items()}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # Failed cells are left out below.

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+import keyword
+import re
 import sys
 import traceback
 from collections.abc import Iterable
@@ -23,29 +25,20 @@ if TYPE_CHECKING:
 def model_from(args: argparse.Namespace) -> Model:
     """MODEL, with --nonnegative and --set applied."""
     model = find_model(args.model)
+    fixed, swept = by_name(args.set, "--set"), dict(getattr(args, "sweep", None) or ())
     if args.nonnegative is not None:
-        model = dataclasses.replace(model, nonnegative=args.nonnegative)
-    elif model.nonnegative and _is_text(args.model) and not _stays_nonnegative(args, model):
+        model = dataclasses.replace(model, nonnegative=args.nonnegative, _proof=None)
+    elif model._may_turn_negative(fixed | swept):
         print(
             "At these values a state can fall below zero, so the states are taken to have either "
             "sign. If they are populations, add --nonnegative.",
             file=sys.stderr,
         )
         model = dataclasses.replace(model, nonnegative=False)
-    model = model.replace(by_name(args.set, "--set"))
+    model = model.replace(fixed)
     if args.own_process and not getattr(args, "scheduler", None):
         do_without_dask()
     return model
-
-
-def _stays_nonnegative(args: argparse.Namespace, model: Model) -> bool:
-    """Repeat a text model's proof at the values of --set and the ends of --sweep."""
-    from ensemble.text.positivity import stays_nonnegative_over
-    from ensemble.text.reading import checked, source_in
-
-    params = model.replace(by_name(args.set, "--set")).params
-    system = dataclasses.replace(checked(source_in(args.model)), params=dict(params))
-    return stays_nonnegative_over(system, dict(getattr(args, "sweep", None) or ()))
 
 
 def do_without_dask() -> None:
@@ -127,7 +120,8 @@ def fault_in_model_file(error: BaseException, spec: str | None) -> str | None:
         return None
     filename = str(path.absolute())
     if isinstance(error, SyntaxError) and error.filename == filename:
-        return f"{path}, line {error.lineno}: {type(error).__name__}: {error.msg}"
+        fault = f"{path}, line {error.lineno}: {type(error).__name__}: {error.msg}"
+        return fault + _hint_for_keyword(error)
     # The library rewords some errors from `rhs`. Their line is in the cause.
     cause: BaseException | None = error
     while cause is not None:
@@ -136,6 +130,15 @@ def fault_in_model_file(error: BaseException, spec: str | None) -> str | None:
                 return f"{path}, line {frame.lineno}: {type(error).__name__}: {error}"
         cause = cause.__cause__
     return None
+
+
+def _hint_for_keyword(error: SyntaxError) -> str:
+    """Python stops at the `lambda` of `p.lambda`, and says only that the syntax is invalid."""
+    for found in re.finditer(r"\b([^\W\d]\w*)\.(\w+)", error.text or ""):
+        owner, name = found.groups()
+        if keyword.iskeyword(name):
+            return f'. Python reserves the word {name!r}, so write {owner}["{name}"].'
+    return ""
 
 
 def _split(spec: str) -> tuple[Path | None, str]:

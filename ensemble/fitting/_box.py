@@ -21,10 +21,10 @@ class Box:
                 f"not {free!r:.60}."
             )
         found: dict[int, tuple[str, tuple[float, float]]] = {}
-        for name, given in free.items():
-            elements, span = model._elements(name), interval(name, given)
-            model._check_values(name, np.array(span))
-            for label, at in elements.items():
+        spans = {name: interval(name, given) for name, given in free.items()}
+        model._check_values(spans)
+        for name, span in spans.items():
+            for label, at in model._elements(name).items():
                 if at in found:
                     raise ValueError(f"{label!r} is set free twice. Give it one range.")
                 found[at] = label, span

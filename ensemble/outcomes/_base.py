@@ -55,7 +55,7 @@ class Outcome:
         """Return the outcome, with `values` in place of the model's own."""
         if not isinstance(values, Mapping | None):
             raise TypeError(f'Call an outcome with a dict, as in {{"m": 0.2}}, not {values!r:.60}.')
-        member = self._own_member()
+        member, plain = self._own_member(), {}
         for name, value in (values or {}).items():
             at, array = self.model._locate(name), jnp.asarray(value, float)
             if array.shape != at.shape:
@@ -64,8 +64,9 @@ class Outcome:
                     "For many values, use jax.vmap or ensemble.evaluate."
                 )
             if not isinstance(array, jax.core.Tracer):
-                self.model._check_values(name, np.asarray(array))
+                plain[name] = np.asarray(array)
             member = replaced(member, at.ravel().tolist(), array.ravel() if at.ndim else array)
+        self.model._check_values(plain)
         return self._value(member)
 
     def _own_member(self) -> Member:

@@ -7,12 +7,10 @@ interval arithmetic. What cannot be bounded counts as possibly negative.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ensemble.text.lowering import System
 from ensemble.text.operations import OPERATIONS
@@ -36,6 +34,7 @@ class _Unbounded(Enum):
 
 
 _Bound = _Range | _Unbounded
+_Spans = Mapping[str, tuple[float, float]]
 _POLE, _LOGARITHM, _UNKNOWN = _Unbounded.POLE, _Unbounded.LOGARITHM, _Unbounded.UNKNOWN
 _ZERO, _TEST = _Range(0, 0), _Range(0, 1)
 _NONNEGATIVE, _REAL = _Range(0, math.inf), _Range(-math.inf, math.inf)
@@ -51,26 +50,23 @@ _IMAGES = {
 
 def stays_nonnegative(system: System) -> bool:
     """Whether the states provably stay at 0 or above, with the parameters at their values."""
+    exact = {name: (value, value) for name, value in system.params.items()}
+    raised = {name: (value, value or _SLIGHTLY) for name, value in system.params.items()}
     if min(system.states.values()) < 0:
         return False
+    return holds_over(system, exact) and holds_over(system, raised)
+
+
+def holds_over(system: System, spans: _Spans) -> bool:
+    """Whether no state can be driven below zero, with each parameter anywhere in its span."""
     claims: list[tuple[int, int | None]] = [(rate, i) for i, rate in enumerate(system.rates)]
     claims += [(value, None) for event in system.events for value in event.changes.values()]
     with np.errstate(all="ignore"):
-        bounds = (_bound(system, output, absent) for output, absent in claims)
+        bounds = (_bound(system, spans, output, absent) for output, absent in claims)
         return all(isinstance(bound, _Range) and bound.low >= 0 for bound in bounds)
 
 
-def stays_nonnegative_over(system: System, spans: Mapping[str, ArrayLike]) -> bool:
-    """Whether that also holds with each parameter in turn at the least and most of its `spans`."""
-    return stays_nonnegative(system) and all(
-        stays_nonnegative(replace(system, params={**system.params, name: float(end)}))
-        for name, values in spans.items()
-        if name in system.params
-        for end in (np.min(values), np.max(values))
-    )
-
-
-def _bound(system: System, output: int, absent: int | None) -> _Bound:
+def _bound(system: System, spans: _Spans, output: int, absent: int | None) -> _Bound:
     bounds: list[_Bound] = []
     for step in program(system.steps, output).steps:
         bound: _Bound
@@ -82,8 +78,7 @@ def _bound(system: System, output: int, absent: int | None) -> _Bound:
             case "state":
                 bound = _ZERO if step.value == absent else _NONNEGATIVE
             case "parameter":
-                value = system.params[str(step.value)]
-                bound = _Range(value, value or _SLIGHTLY)
+                bound = _Range(*spans[str(step.value)])
             case name:
                 bound = _apply(name, [bounds[i] for i in step.inputs])
         is_finite = isinstance(bound, _Range) and bound.low < math.inf and bound.high > -math.inf

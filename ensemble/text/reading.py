@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,7 @@ from ensemble._tables.delimited import decoded
 from ensemble.text import limits
 from ensemble.text.lowering import System, system_of
 from ensemble.text.names import check_names
-from ensemble.text.positivity import stays_nonnegative, stays_nonnegative_over
+from ensemble.text.positivity import holds_over, stays_nonnegative
 from ensemble.text.program import program
 from ensemble.text.source import Source
 from ensemble.text.statements import statements_of
@@ -47,8 +48,9 @@ def parse(text: str, **model_keywords: Any) -> Model:
     Args:
         text: the lines of an `.ode` file.
         **model_keywords: keywords of `Model`, such as `ranges=`. Without `nonnegative=`, the
-            states are non-negative if the equations provably keep them so. Any `events` and
-            `observables` are added to those of the text.
+            states are non-negative if the equations provably keep them so, and other values at
+            which that proof fails are then refused. Any `events` and `observables` are added to
+            those of the text.
 
     Raises:
         ValueError: for a mistake or an unsupported feature, with its line, column and fix.
@@ -125,8 +127,9 @@ def _model(source: Source, keywords: dict[str, Any]) -> Model:
         keywords["nonnegative"] = not keywords.get("events") and stays_nonnegative(system)
     descriptions = keywords.pop("descriptions", None)  # They may be about the text's observables.
     model = Model(program(steps, system.rates, "model"), system.states, system.params, **keywords)
-    if inferred and model.nonnegative and not stays_nonnegative_over(system, model.ranges):
-        model = replace(model, nonnegative=False)
+    if inferred and model.nonnegative:
+        model = replace(model, _proof=partial(holds_over, system))
+        model = replace(model, nonnegative=not model._may_turn_negative(model.ranges))
     return replace(
         model,
         observables={**own_observables, **model.observables},
