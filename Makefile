@@ -45,9 +45,10 @@ lint: $(READY)
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
-# Add OPTIONS=--quick for small sizes. The suite leaves heyoka out where it has no wheel.
+# Add OPTIONS=--quick for small sizes. The suite leaves a peer out where it has no wheel.
 bench: $(READY)
 	-$(BIN)/python $(INSTALL) --only-binary :all: heyoka
+	-$(BIN)/python $(INSTALL) --only-binary :all: rebop
 	$(BIN)/python -m benchmarks $(OPTIONS)
 
 docs: $(READY)
@@ -62,7 +63,7 @@ gpu-test: export XLA_PYTHON_CLIENT_PREALLOCATE = false
 gpu-test: $(filter $(VENV)-gpu/%,$(GPU_PYTHON:bin/python=.ready))
 	$(GPU_PYTHON) -c 'import jax, sys; sys.exit(jax.default_backend() != "gpu" and "JAX finds no GPU.")'
 	$(GPU_PYTHON) -m pytest -m "not slow" -k "not xla and not cuda-sim and not diffrax" \
-		tests/test_operations.py tests/test_compiler.py tests/test_backends.py
+		tests/test_operations.py tests/test_compiler.py tests/test_backends.py tests/test_noise.py
 	$(GPU_PYTHON) -m benchmarks --quick devices
 
 $(VENV)-gpu/.ready: pyproject.toml

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 import ensemble as en
+from benchmarks import noise
 from benchmarks.timing import Row, alone, timed
 from benchmarks.workloads import WORKLOADS
 
@@ -18,6 +19,8 @@ _ANALYSES = {
     "stability_map": ("equilibrium", 10**6),
     "sensitivity": ("gradient", 10**5),
     "attractors": ("average", 10**4),
+    "risk, Ito": ("probability", 10**6),
+    "risk, reactions": ("average", 10**5),
 }
 
 
@@ -27,13 +30,17 @@ def _has_gpu() -> bool:
 
 def _measure(analysis: str, count: int, where: dict[str, str]) -> tuple[np.ndarray, Row]:
     subject: Any = _WORK.model()
-    options = {"t": _WORK.times} if analysis == "simulate" else {}
-    if analysis == "sensitivity":
+    options: dict[str, Any] = {"over": _WORK.space(_WORK.members(count))}
+    if analysis == "simulate":
+        options["t"] = _WORK.times
+    elif analysis == "sensitivity":
         subject = en.outcomes.final(subject, _WORK.times, state="y2")
-    over = _WORK.space(_WORK.members(count))
-    found, row = timed(
-        lambda: getattr(en, analysis)(subject, over, progress=False, **options, **where), 0.5
-    )
+    elif analysis.startswith("risk"):
+        subject = noise.logistic() if analysis.endswith("Ito") else noise.predation()
+        below = {name: start / 2 for name, start in subject.states.items()}
+        options = {"t": 10.0, "below": below, "replicates": count}
+    call = getattr(en, analysis.partition(",")[0])
+    found, row = timed(lambda: call(subject, progress=False, **options, **where), 0.5)
     return found[_ANALYSES[analysis][0]].values, {"backend": found.backend, **row}
 
 

@@ -42,7 +42,7 @@ def checked_reactions(given: Any, states: Sequence[str]) -> tuple[Reaction, ...]
             if not (isinstance(change, Real) and float(change).is_integer()):
                 raise ValueError(
                     f"The reaction {name!r} changes {state!r} by {change!r:.40}, but a count "
-                    "changes by a whole number. Put a fraction into the rate, as a reaction of its own."
+                    "changes by a whole number. Put any fraction into the rate."
                 )
         if not any(changes.values()):
             raise ValueError(

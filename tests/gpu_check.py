@@ -45,6 +45,7 @@ managed = en.Model(
     {"T": 1.0},
     events=[en.events.every("T", lambda t, y, p: 0.9 * y)],
 )
+deaths = en.Model.from_reactions({"death": (lambda t, y, p: y[0], {"x": -1})}, {"x": 9}, {})
 counts = {"t": [0, 1, 2, 3], "x": [1, 0.5, 0.26, 0.12]}
 
 MUST_NOT_SPILL = {
@@ -81,6 +82,10 @@ OTHERS = {
         )
     ],
     "bifurcations": lambda: en.bifurcations(problems.deep_cycle, "K", (0.5, 5), cycles=False),
+    "risk": lambda: [
+        en.risk(one, t=[1, 2], below={"x": 1}, replicates=8)
+        for one in (replace(problems.decay, noise=lambda t, y, p: y), deaths)
+    ],
     "fit": lambda: en.fit(problems.decay, counts, {"k": (0.1, 5)}),
 }
 

@@ -38,7 +38,7 @@ _CURVATURE = 2.0  # Times the share's cube: the second difference of the drift a
 # Near zero or an event's condition, a step's noise is kept to this share of the distance, until
 # the step is the second share of its usual length.
 _APPROACH, _SHORTEST = 0.25, 1 / 256
-_LEFT = 0.01  # In a step's standard deviations: a path that is nearer has only just crossed.
+_LEFT = 0.01  # In a step's standard deviations: a path that is nearer is still on the condition.
 _STRETCH = 1.001  # A step may be so much longer, if that saves a sliver before a stop.
 _PROBES = 1e-40, 1e-80  # The shares of its size at which a population's rates are probed.
 _PROPORTIONAL = 1e3  # The most that its per-capita rates may grow from the first to the second.
@@ -142,7 +142,8 @@ class ItoStepper(RandomStepper):
 
         clear = jnp.asarray(True)
         if surfaces is not None:
-            clear = (surfaces.margin**2 >= _LEFT**2 * h * surfaces.variance).all()
+            # A path that has just crossed would cross again at once, and without end.
+            clear = ~state.jumped | (surfaces.margin**2 >= _LEFT**2 * h * surfaces.variance).all()
             y1 = self._mirrored(state, t1, y1, surfaces, clear)
 
         def line(t: Array) -> Array:
@@ -161,6 +162,7 @@ class ItoStepper(RandomStepper):
             y=y,
             h=self._following(usual, h, curvature),
             memory=state.memory | held,
+            jumped=jnp.asarray(False),
             steps=state.steps + 1,
             status=status,
         )
