@@ -10,7 +10,13 @@ from ensemble._names import spelled, unknown
 from ensemble._tables import Column, columns_of, matched
 from ensemble._tables.numerals import tidy
 from ensemble.fitting._screening import doubt_of_codes, doubt_of_pooling
-from ensemble.fitting._times import doubt_of_digits, doubt_of_restart, time_column, times_in
+from ensemble.fitting._times import (
+    doubt_of_clock,
+    doubt_of_digits,
+    doubt_of_restart,
+    time_column,
+    times_in,
+)
 from ensemble.model import Model
 
 
@@ -95,7 +101,9 @@ def observations(
         counts = _long(_take(table, series), _take(table, value), meanings, known)
 
     t, origin = times_in(clock)
-    doubts = doubt_of_digits(clock, t) + doubt_of_restart(clock, t)
+    doubts = doubt_of_digits(clock, t) + doubt_of_restart(clock, t) + doubt_of_clock(clock, t)
+    if not origin:
+        doubts += doubt_of_codes(clock, np.arange(len(t)), t, nonnegative=False)
     for name, column, rows, values in counts:
         seen = ~np.isnan(values)
         for i in rows[seen & np.isnan(t[rows])][:1]:

@@ -19,6 +19,12 @@ _TIME_NAME = re.compile(
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)([T ].+)?")
 _OTHER_DATE = re.compile(r"\d{1,4}([-/. ])(\d\d?|[^\W\d]{3,})\1\d{1,4}\b.*|\d{4}-\d\d")
 _CALENDAR = re.compile(r"(date|month|week|day|hour)s?", re.IGNORECASE)
+_HOURS_AND_MINUTES = re.compile(r"([1-9]|1\d|2[0-3])[0-5]\d")
+# As numbers, week 10 and October have lost their last zero.
+_YEAR_AND_PART = {
+    "week": r"(19|20)\d\d\.(0[1-9]|[1-4]\d?|5[1-3]?)",
+    "month": r"(19|20)\d\d\.(0[1-9]|1[12]?)",
+}
 _FEWEST_TO_RESTART = 3  # Two rows that fall are just in reverse order.
 _DAY = datetime.timedelta(days=1)
 
@@ -95,6 +101,28 @@ def doubt_of_digits(column: Column, t: np.ndarray) -> list[str]:
             "count time from the first row."
         ]
     return []
+
+
+def doubt_of_clock(column: Column, t: np.ndarray) -> list[str]:
+    """Catch 830 for half past eight and 2020.51 for week 51, whose last digits end before 99."""
+    values, name = np.unique(t[~np.isnan(t)]), column.name.casefold().removesuffix("s")
+    written = [f"{value:.10g}" for value in values]
+    if name in _YEAR_AND_PART and len(values) > 1:
+        if not all(re.fullmatch(_YEAR_AND_PART[name], text) for text in written):
+            return []
+        meaning = f"a year and a {name}"
+    elif name in ("time", "hour") and all(_HOURS_AND_MINUTES.fullmatch(text) for text in written):
+        # Any such numbers could be plain, so they must be evenly spaced only when read as a clock.
+        gaps, minutes = np.diff(values), np.diff(values // 100 * 60 + values % 100)
+        if len(set(minutes)) != 1 or len(set(gaps)) == 1:
+            return []
+        meaning = "hours and minutes"
+    else:
+        return []
+    return [
+        f"The times in {column.name!r} look like {meaning}, such as {written[0]}, but are taken as "
+        "plain numbers. Count time from the first row, in one unit."
+    ]
 
 
 def doubt_of_restart(column: Column, t: np.ndarray) -> list[str]:
