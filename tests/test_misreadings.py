@@ -1,10 +1,16 @@
 """Texts and tables that are easy to read in a way that their author did not mean."""
 
 import pickle
+import time
 
 import pytest
+import sympy as sp
 
 import ensemble as en
+from ensemble.algebra.deadline import Budget, within
+from ensemble.algebra.derivation import Derivation
+from ensemble.algebra.printing import as_latex
+from ensemble.algebra.symbolic import System
 from ensemble.cli import main
 from ensemble.fitting._data import observations
 from ensemble.space import checked
@@ -95,6 +101,11 @@ def test_a_temperature_is_not_taken_for_the_time():
         ("Week", [202051, 202052, 202101, 202102], "without hyphens"),
         ("Date", [200130, 200131, 200201, 200202], "without hyphens"),
         ("Date", [30012020, 31012020, 1022020, 2022020], "without hyphens"),
+        ("Week", [2020.5, 2020.51, 2020.52, 2021.01], "a year and a week"),
+        ("Time", [830, 900, 930, 1000], "hours and minutes"),
+        ("Time", [100, 200, 300, 400], ""),
+        ("Time", [100, 120, 150, 300], ""),
+        ("Year", [2020.1, 2020.2, 2020.3, 2020.4], ""),
         ("Week", [4, 3, 2, 1], ""),
         ("Week", [1, 2, 1, 2], ""),
     ],
@@ -110,3 +121,54 @@ def test_different_names_never_look_alike_in_latex():
     one, other = r"\text{k1}", r"\text{k}\_\text{1}"
     assert f"{one} - {other} x" in model.to_latex()
     assert rf"\frac{{{one}}}{{{other}}}" in en.conditions(model).to_latex()
+
+
+def test_species_that_were_counted_at_different_times_are_not_pooled_in_silence():
+    model, data = en.parse("x' = -x \n y' = -y"), {"t": [0, 1, 0.5, 1.5], "x": [3, 4, 30, 40]}
+    with pytest.raises(ValueError, match=r"'species'.*names the model's series"):
+        observations(model, data | {"species": list("xxyy")}, "linear")
+    for other in {"Species": ["hare", "hare", "lynx", "lynx"]}, {"kind": list("xxyy")}:
+        assert "pooled" in observations(model, data | other, "linear").doubts[0]
+    for other in {"observer": ["Al", "Al", "Bo", "Bo"]}, {"species": ["hare"] * 4}:
+        assert not observations(model, data | other, "linear").doubts
+
+
+def test_a_code_for_a_missing_value_is_not_taken_for_a_time():
+    with pytest.raises(ValueError, match=r"'t' holds -999.*missing value"):
+        observations(decay, {"t": [0, 1, -999], "x": [3, 4, 5]}, "linear")
+    assert not observations(decay, {"t": [-999, -500, 0], "x": [3, 4, 5]}, "linear").doubts
+
+
+def test_latex_shows_what_an_event_does_and_keeps_e_apart_from_eulers_number():
+    latex = en.parse("x' = e^x \n y' = -y \n global 1 x-2 {x=x/2} \n par e=2").to_latex()
+    assert r"x &\to \frac{x}{2}" in latex
+    assert r"y &\to" not in latex
+    assert "not Euler's number" in latex
+    assert "Euler" not in en.parse("x' = e*exp(x) \n par e=2").to_latex()
+    assert as_latex(sp.exp(sp.Symbol("e"))) == r"\exp\left(e\right)"
+
+
+def test_a_point_with_an_unbounded_slope_gets_no_verdict_on_stability():
+    model = en.parse("x' = x*(1 - x) - sqrt(x)*y \n y' = sqrt(x)*y - s*y \n par s=0.7")
+    (origin,) = Derivation(System(model, {"s"}), {}).drafts((), Budget(30))
+    assert origin.stable is None
+    assert "no Jacobian" in origin.notes[0]
+
+
+def test_the_time_limit_fires_again_if_it_is_swallowed():
+    swallowed = []
+
+    def stubborn():
+        end = time.monotonic() + 10
+        while len(swallowed) < 3 and time.monotonic() < end:
+            try:
+                while time.monotonic() < end:
+                    pass
+            except BaseException as error:
+                swallowed.append(error)
+        while time.monotonic() < end:
+            pass
+
+    with pytest.raises(TimeoutError):
+        within(0.01, stubborn)
+    assert len(swallowed) == 3

@@ -22,7 +22,7 @@ from ensemble.algebra.forms import (
 )
 from ensemble.algebra.roots import Root, roots
 from ensemble.algebra.signs import Clause, Signs
-from ensemble.algebra.symbolic import Piece, System, exact, on_face, plain
+from ensemble.algebra.symbolic import Piece, System, exact, on_face, plain, slope_on_face
 
 Face = tuple[sp.Symbol, ...]
 
@@ -304,7 +304,7 @@ class Derivation:
             gaps = [point.at(on_face(gap, absent)) for gap, _ in piece.guards]
             if point.signs.needed(gap for gap in gaps if is_finite(gap) and gap != 0) is None:
                 continue
-            matrix = jacobian.applyfunc(lambda entry: at(on_face(entry, absent)))
+            matrix = jacobian.applyfunc(lambda entry: at(slope_on_face(entry, absent)))
             for i, state in enumerate(self.system.states if simplify else ()):
                 if state in face and state.is_positive and (point.roots or point.branch.unknowns):
                     # The rate is zero here, so the rate per head can be taken from its slope.

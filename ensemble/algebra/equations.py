@@ -1,6 +1,8 @@
 """A model's equations in LaTeX, read from the scalar graph, so that nothing is multiplied out."""
 
+import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import chain
@@ -10,7 +12,7 @@ import numpy as np
 from ensemble.algebra import names
 from ensemble.compiler import Node, Program
 from ensemble.compiler.graph import BOOL, uses
-from ensemble.kernels.field import field_of
+from ensemble.kernels.field import field_of, function_of
 from ensemble.model import Model
 
 # Characters of LaTeX from which a part that is used twice gets a name and a line of its own.
@@ -19,6 +21,7 @@ _LONG = 50
 _LONGEST_DISPLAYED = 10_000
 # Larger denominators would "recognise" a fraction in any number.
 _LARGEST_DENOMINATOR = 10**6
+_POWER_OF_E = re.compile(r"(?<![A-Za-z])e\^")
 _NUMBER, _PARAMETER, _STATE, _CALL, _PRODUCT, _SUM = range(6)
 _INFIX = {"lt": "<", "le": r"\leq", "eq": "=", "ne": r"\neq"}
 _INFIX |= {word: names.text(f" {word} ") for word in ("and", "or", "xor")}
@@ -172,9 +175,9 @@ def _written(node: Node, parts: list[_Part]) -> _Part:
     return _call(_FUNCTIONS.get(node.op) or names.text(node.op), *args)
 
 
-def equations(model: Model) -> list[tuple[str, str]]:
-    """The two sides of each state's equation, and then of each part that was given a name."""
-    program, parameters = scalar_form(model), parameter_names(model)
+def _formulas(model: Model, program: Program, named: list[tuple[str, str]]) -> list[str]:
+    """Each result of a function of (t, y, p). Parts that are given a name are added to `named`."""
+    parameters = parameter_names(model)
     spelt = names.symbols(["t", *model.states, *parameters])
     leaves = [
         _Part(spelt[x], _STATE, place=k, varies=True) for k, x in enumerate(["t", *model.states])
@@ -183,7 +186,6 @@ def equations(model: Model) -> list[tuple[str, str]]:
     parts = dict(zip(program.inputs, leaves, strict=True))
     readers = Counter(chain(uses(program.block), program.numbers))
     stem = names.unused("FGHQW", {*model.states, *parameters})
-    named: list[tuple[str, str]] = []
 
     def read(node: Node) -> _Part:
         return _number(node.value) if node.op == "const" else parts[node]
@@ -200,8 +202,35 @@ def equations(model: Model) -> list[tuple[str, str]]:
             named.append((names.symbol(f"{stem}_{len(named) + 1}"), part.signed))
             part = _Part(named[-1][0], _STATE)
         parts[node] = replace(part, varies=any(arg.varies for arg in args))
-    rates = zip(model.states, program.numbers, strict=True)
-    return [(rf"\frac{{d{spelt[x]}}}{{dt}}", read(f).signed) for x, f in rates] + named
+    return [read(result).signed for result in program.numbers]
+
+
+def _state_symbols(model: Model) -> list[str]:
+    spelt = names.symbols(["t", *model.states, *parameter_names(model)])
+    return [spelt[name] for name in model.states]
+
+
+def equations(model: Model) -> list[tuple[str, str]]:
+    """The two sides of each state's equation, and then of each part that was given a name."""
+    named: list[tuple[str, str]] = []
+    rates = zip(_state_symbols(model), _formulas(model, scalar_form(model), named), strict=True)
+    return [(rf"\frac{{d{x}}}{{dt}}", rate) for x, rate in rates] + named
+
+
+def _event_rows(model: Model, named: list[tuple[str, str]]) -> Iterator[tuple[str, str]]:
+    """When each event happens, and the new value of each state that it changes."""
+    states = _state_symbols(model)
+    for event in model.events:
+        yield r"\text{event: }", names.text(repr(event))
+        if event.effect is None:
+            continue
+        program = function_of(model, event.effect, "An event's effect", len(states)).program
+        if program is None:
+            yield "", names.text("Its effect cannot be written as a formula.")
+            continue
+        for old, new in zip(states, _formulas(model, program, named), strict=True):
+            if new != old:
+                yield old, rf"\to {new}"
 
 
 def aligned(rows: list[tuple[str, str]]) -> str:
@@ -210,8 +239,13 @@ def aligned(rows: list[tuple[str, str]]) -> str:
 
 
 def to_latex(model: Model) -> str:
-    rows = [(left, f"= {right}") for left, right in equations(model)]
-    return aligned(rows + [(r"\text{event: }", names.text(repr(e))) for e in model.events])
+    sides, n = equations(model), len(model.states)
+    rows, named = [(left, f"= {right}") for left, right in sides[:n]], sides[n:]
+    rows += _event_rows(model, named)
+    rows += [(left, f"= {right}") for left, right in named]
+    if any(_POWER_OF_E.search(right) for _, right in rows):
+        rows.append(("e", names.text(" is the model's own, and not Euler's number.")))
+    return aligned(rows)
 
 
 def display(model: Model) -> str | None:

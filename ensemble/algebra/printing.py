@@ -41,6 +41,14 @@ class _Latex(_PositiveFirst, LatexPrinter):  # type: ignore[misc]
             return f"{{{base}}}^{{{expr.exp}}}" if "^" in base else f"{base}^{{{expr.exp}}}"
         return super()._print_Pow(expr)
 
+    # Many models have a parameter e, so that letter never stands for Euler's number.
+    def _print_ExpBase(self, expr: sp.Expr, exp: str | None = None) -> str:
+        latex = rf"\exp\left({self._print(expr.args[0])}\right)"
+        return latex if exp is None else f"{latex}^{{{exp}}}"
+
+    def _print_Exp1(self, expr: sp.Expr, exp: str | None = None) -> str:
+        return r"\exp\left(1\right)"
+
 
 def as_text(expr: sp.Basic, unknown: sp.Symbol | None = None) -> str:
     printer = _Text()

@@ -201,3 +201,16 @@ def on_face(expr: sp.Expr, absent: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
         except (NotImplementedError, ValueError, TypeError):
             return sp.nan
     return value if is_finite(value) and not value.has(*absent, sp.Limit) else sp.nan
+
+
+def slope_on_face(entry: sp.Expr, absent: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
+    """`on_face` for an entry of the Jacobian, which must also have that limit along the edges.
+
+    At the origin, y / sqrt(x) tends to 0 on every ray, but is infinite wherever x is 0.
+    """
+    value = on_face(entry, absent)
+    if len(absent) > 1 and is_finite(value) and not is_finite(entry.xreplace(absent)):
+        for state, zero in absent.items():
+            if factored(on_face(on_face(entry, {state: zero}), absent) - value) != 0:
+                return sp.nan
+    return value
