@@ -203,6 +203,7 @@ def test_stability_changes_at_the_papers_hopf_points(name, parameter, threshold,
         assert any(item.stable.subs(point) for item in inside) == expected
 
 
+@slow
 def test_coexistence_ends_at_the_exact_refuge_and_holds_for_either_sign_of_the_exposed_share():
     inside = on(derived("stage_refuge"), "x1", "x2", "x3")
     own = {p: sp.Rational(str(v)) for p, v in en.models.stage_refuge.params.items()}
@@ -251,6 +252,7 @@ def test_without_assumptions_the_formulas_hold_for_either_sign():
     assert positive_roots(found, r=-1, H=-sp.Rational(9, 10)) == [(1, True), (9, False)]
 
 
+@slow
 def test_a_parameter_at_zero_gets_its_special_case():
     found = en.conditions(HARVEST.replace(H=0))
     assert sorted(
@@ -357,6 +359,7 @@ def test_array_parameters_are_named_by_element():
     assert on(found, "x").state == {"x": -sp.Symbol("r[0]") / sp.Symbol("A[0,0]"), "y": 0}
 
 
+@slow
 def test_states_and_parameters_of_either_sign():
     model = en.Model(lambda t, y, p: p.r * y - y**3, {"N": 1}, {"r": 1}, nonnegative=False)
     found = en.conditions(model)
@@ -376,6 +379,7 @@ def test_the_time_limit_interrupts_sympy_off_the_main_thread():
     assert time.monotonic() - start < 5
 
 
+@slow
 def test_a_face_that_runs_out_of_time_leaves_the_others(monkeypatch):
     honest = Derivation._located
 
@@ -470,9 +474,13 @@ def test_any_name_stays_text(name):
     assert r"\a" not in latex.replace(r"\alpha", "")
 
 
-def test_the_notebook_display_never_raises_and_needs_no_sympy():
+def test_the_notebook_display_never_raises():
     assert en.Model(lambda t, y, p: 1 / 0, {"N": 1}, {})._repr_latex_() is None
     assert derived("rosenzweig_macarthur")._repr_latex_().startswith(r"$$\begin{aligned}")
+
+
+@slow
+def test_the_notebook_display_of_a_model_needs_no_sympy():
     code = "import sys, ensemble as en; assert en.models.stage_refuge._repr_latex_(); "
     subprocess.run([sys.executable, "-c", code + "assert 'sympy' not in sys.modules"], check=True)
 

@@ -45,7 +45,7 @@ def described(text, name="m"):
 
 
 @pytest.mark.parametrize("layout", ["own", None, "tight"])
-@pytest.mark.parametrize("height", [2.5, 4.8])
+@pytest.mark.parametrize("height", [2.5, pytest.param(4.8, marks=pytest.mark.slow)])
 def test_a_resized_map_keeps_most_of_the_width(layout, height):
     ax = plot.regimes(EVERY, ax=None if layout == "own" else plt.subplots(layout=layout)[1])
     pixels(ax)

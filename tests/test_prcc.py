@@ -41,6 +41,7 @@ def test_the_coefficients_are_those_of_the_inverse_rank_correlation_matrix(tmp_p
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "prcc.nc"), found)
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_the_value_of_a_large_sample():
     truth = expected(np.random.default_rng(0).random((400_000, 3)))
     repeats = [en.prcc(RATIO, 200, RANGES, seed) for seed in range(150)]
