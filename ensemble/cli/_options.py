@@ -145,7 +145,7 @@ def add_solver(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--rtol", type=number, help="relative tolerance")
     group.add_argument("--atol", type=number, help="absolute tolerance")
     group.add_argument("--solver", help="Taylor, Rodas5P, or a Diffrax solver such as Tsit5")
-    group.add_argument("--max-steps", type=int, metavar="N", help="most steps for one member")
+    group.add_argument("--max-steps", type=int, metavar="N", help="most steps for one run")
     group.add_argument("--max-step", type=number, metavar="DT", help="longest step")
     group.add_argument(
         "--jumps", type=series, metavar="T,T,...", help="times of jumps that are not found unaided"
