@@ -57,7 +57,6 @@ def test_a_mistake_has_a_place_and_a_fix(text, line, column, words):
 @pytest.mark.parametrize(
     ("line", "name"),
     [
-        ("wiener w", "wiener"),
         ("markov z 2", "markov"),
         ("volt u=1", "volterra"),
         ("tabular f f.tab", "table"),

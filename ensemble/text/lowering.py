@@ -12,6 +12,7 @@ from ensemble.text.lexer import Token
 from ensemble.text.operations import OPERATIONS
 from ensemble.text.program import Step
 from ensemble.text.statements import Declaration, Global, Kind, Statements
+from ensemble.text.wiener import Splitter
 
 Scope = Mapping[str, int]
 
@@ -28,7 +29,8 @@ class Event:
 class System:
     """A checked model. Each rate, observable and part of an event is a position in `steps`.
 
-    The first steps are the states themselves, in their order.
+    The first steps are the states themselves, in their order. `noise` has a row for each state,
+    with the coefficient of each white noise, and `rates` are what is left without those.
     """
 
     steps: list[Step]
@@ -37,6 +39,7 @@ class System:
     rates: list[int]
     observables: dict[str, int]
     events: list[Event]
+    noise: list[list[int]]
 
 
 def system_of(found: Statements) -> System:
@@ -67,9 +70,13 @@ def system_of(found: Statements) -> System:
         while label.casefold() in taken:
             label += "_"
         taken.add(label.casefold())
-        observables[label] = lowering.number(formula)
+        observables[label] = lowering.noiseless(formula, "aux")
     values = {name.text: starts.get(key, 0.0) for key, name in spelling.items()}
-    return System(lowering.steps, values, params, rates, observables, events)
+    splitter = Splitter(
+        lowering.steps, lowering.noisy, lowering.apply, lowering.constant, found.source
+    )
+    rates, noise = splitter.split(rates)
+    return System(lowering.steps, values, params, rates, observables, events, noise)
 
 
 class _Lowering:
@@ -78,6 +85,7 @@ class _Lowering:
         self.steps: list[Step] = []
         self.known: dict[Step, int] = {}
         self.varying: set[int] = set()  # the steps that depend on time or on a state
+        self.noisy: dict[int, Token] = {}  # those that depend on a noise, and where each was typed
         self.calls: dict[tuple[str, tuple[int, ...]], int] = {}
         self.open: list[Declaration] = []  # the definitions that are being written out
         self.depth = self.terms = 0
@@ -93,6 +101,9 @@ class _Lowering:
         self.values |= {"t": self.add(Step("time")), "pi": self.constant(math.pi)}
         for item in found.of_kind("parameter"):
             self.values[item.name.key] = self.add(Step("parameter", value=item.name.text))
+        for item in found.of_kind("white noise"):
+            self.values[item.name.key] = at = self.add(Step("noise", value=item.name.key))
+            self.noisy[at] = item.name
         for item in [*found.of_kind("number"), *found.of_kind("derived parameter")]:
             self.value(item.name)
         for item in found.of_kind("fixed quantity"):
@@ -118,6 +129,15 @@ class _Lowering:
         cast = (self.cast(at, i < operation.tests) for i, at in enumerate(inputs))
         return self.add(Step(name, tuple(cast)))
 
+    def typed(self, token: Token, name: str, *inputs: int) -> int:
+        """Apply an operation of the text, and keep its place if it acts on a noise."""
+        first = len(self.steps)
+        result = self.apply(name, *inputs)
+        for at in range(first, len(self.steps)):
+            if any(i in self.noisy for i in self.steps[at].inputs):
+                self.noisy[at] = token
+        return result
+
     def cast(self, at: int, to_test: bool) -> int:
         operation = OPERATIONS.get(self.steps[at].operation)
         if bool(operation and operation.is_test) == to_test:
@@ -125,7 +145,20 @@ class _Lowering:
         return self.add(Step("as test" if to_test else "as number", (at,)))
 
     def number(self, formula: Formula) -> int:
-        return self.cast(self.lower(formula, {}), to_test=False)
+        at = self.lower(formula, {})
+        result = self.cast(at, to_test=False)
+        if at in self.noisy:
+            self.noisy[result] = self.noisy[at]
+        return result
+
+    def noiseless(self, formula: Formula, keyword: str) -> int:
+        if (result := self.number(formula)) in self.noisy:
+            raise self.source.mistake(
+                formula.token.at,
+                f"This formula depends on a white noise, which has no value at a single time, so "
+                f"{keyword!r} cannot use it. Use the noise only in rates.",
+            )
+        return result
 
     def lower(self, formula: Formula, scope: Scope) -> int:
         self.depth += 1
@@ -139,9 +172,9 @@ class _Lowering:
             case Chain(_, first, rest):
                 result = self.lower(first, scope)
                 for operator, operand in rest:
-                    result = self.apply(operator.text, result, self.lower(operand, scope))
+                    result = self.typed(operator, operator.text, result, self.lower(operand, scope))
             case Call(token, arguments) if token.key == "sum":
-                result = self.sum(arguments, scope)
+                result = self.sum(token, arguments, scope)
             case Call(token, arguments) if token.key == "shift":
                 result = self.shift(arguments, scope)
             case Call(token, arguments):
@@ -183,11 +216,11 @@ class _Lowering:
                 f"and then fixed quantities in the order written. {fix}",
             )
         self.values[name.key] = result = self.defined(item, name, {})
-        if result in self.varying:
+        if result in self.varying or result in self.noisy:
             raise self.source.mistake(
                 item.name.at,
-                f"{item.name} depends on time or on a state, so it is no derived parameter. "
-                "Remove the '!'.",
+                f"{item.name} depends on time, a state or a noise, so it is no derived "
+                "parameter. Remove the '!'.",
             )
         return result
 
@@ -206,7 +239,7 @@ class _Lowering:
     def call(self, name: Token, inputs: tuple[int, ...]) -> int:
         item = self.found.declared.get(name.key)
         if item is None:
-            return self.apply("negative" if name.key == "-" else name.key, *inputs)
+            return self.typed(name, "negative" if name.key == "-" else name.key, *inputs)
         if (name.key, inputs) not in self.calls:
             scope = {argument.key: at for argument, at in zip(item.arguments, inputs, strict=True)}
             self.calls[name.key, inputs] = self.defined(item, name, scope)
@@ -222,12 +255,12 @@ class _Lowering:
             )
         return float(step.value)
 
-    def sum(self, arguments: tuple[Formula, ...], scope: Scope) -> int:
+    def sum(self, token: Token, arguments: tuple[Formula, ...], scope: Scope) -> int:
         low, high = (int(self.fixed(end, scope, "A limit of 'sum'")) for end in arguments[:2])
         total = None
         for index in range(low, high + 1):
             term = self.lower(arguments[2], {**scope, INDEX: self.constant(index)})
-            total = term if total is None else self.apply("+", total, term)
+            total = term if total is None else self.typed(token, "+", total, term)
         return self.constant(0) if total is None else total
 
     def shift(self, arguments: tuple[Formula, ...], scope: Scope) -> int:
@@ -248,10 +281,11 @@ class _Lowering:
 
     def event(self, event: Global) -> Event:
         """Each assignment sees the states that earlier ones set, and the old fixed quantities."""
-        condition, before = self.number(event.condition), self.values
+        condition, before = self.noiseless(event.condition, "global"), self.values
         self.values, changes = dict(before), {}
         for name, formula in event.assignments:
-            changes[self.places[name.key]] = self.values[name.key] = self.number(formula)
+            value = self.noiseless(formula, "global")
+            changes[self.places[name.key]] = self.values[name.key] = value
             self.calls = {}  # A function may read the state that has just changed.
         self.values = before
         return Event(event.direction, event.label, condition, changes)

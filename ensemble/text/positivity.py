@@ -1,8 +1,8 @@
 """Prove that no state can be driven below zero.
 
 That holds if each rate is at least 0 where its own state is 0 and no other state is negative
-(quasi-positivity), and no event sets a negative value. We bound each formula over that region by
-interval arithmetic. What cannot be bounded counts as possibly negative.
+(quasi-positivity), its noise is 0 there, and no event sets a negative value. We bound each formula
+over that region by interval arithmetic. What cannot be bounded counts as possibly negative.
 """
 
 import math
@@ -61,7 +61,10 @@ def holds_over(system: System, spans: _Spans) -> bool:
     """Whether no state can be driven below zero, with each parameter anywhere in its span."""
     claims: list[tuple[int, int | None]] = [(rate, i) for i, rate in enumerate(system.rates)]
     claims += [(value, None) for event in system.events for value in event.changes.values()]
+    noises = {(amplitude, i) for i, row in enumerate(system.noise) for amplitude in row}
     with np.errstate(all="ignore"):
+        if any(_bound(system, spans, amplitude, absent) != _ZERO for amplitude, absent in noises):
+            return False
         bounds = (_bound(system, spans, output, absent) for output, absent in claims)
         return all(isinstance(bound, _Range) and bound.low >= 0 for bound in bounds)
 

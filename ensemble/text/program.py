@@ -11,7 +11,7 @@ class Step(NamedTuple):
     """An operation on the results of earlier steps, or a leaf.
 
     The leaves are `time`, a `constant` with its value, a `state` with its position, and a
-    `parameter` with its name.
+    `parameter` with its name. A `noise` is a leaf too, but never reaches a Program.
     """
 
     operation: str
@@ -21,12 +21,16 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Program:
-    """Gives the one result in `outputs`, or all of them as an array if `is_array`."""
+    """Gives the one result in `outputs`, or all of them as an array if `is_array`.
+
+    With `columns`, the array is a matrix, filled row by row.
+    """
 
     steps: tuple[Step, ...]
     outputs: tuple[int, ...]
     is_array: bool
     label: str
+    columns: int = 0
 
     # Tells the compiler's cache that nothing but the repr decides what this computes.
     _is_plain_data = True
@@ -53,18 +57,25 @@ class Program:
                     value = OPERATIONS[name].compute(jnp, *(values[i] for i in step.inputs))
             values.append(value)
         results = [jnp.asarray(values[i]) for i in self.outputs]
+        if self.columns:
+            return jnp.stack(results).reshape(-1, self.columns)
         return jnp.stack(results) if self.is_array else results[0]
+
+
+def needed(steps: Sequence[Step], outputs: Sequence[int]) -> list[int]:
+    """The positions, in order, of the outputs and of the steps that they rest on."""
+    found, waiting = set(), list(outputs)
+    while waiting:
+        if (at := waiting.pop()) not in found:
+            found.add(at)
+            waiting += steps[at].inputs
+    return sorted(found)
 
 
 def program(steps: Sequence[Step], outputs: int | Sequence[int], label: str = "") -> Program:
     """The program of only those steps that the outputs need."""
     results = [outputs] if isinstance(outputs, int) else list(outputs)
-    needed, waiting = set(), list(results)
-    while waiting:
-        if (at := waiting.pop()) not in needed:
-            needed.add(at)
-            waiting += steps[at].inputs
-    place = {old: new for new, old in enumerate(sorted(needed))}
+    place = {old: new for new, old in enumerate(needed(steps, results))}
     kept = (steps[at]._replace(inputs=tuple(place[i] for i in steps[at].inputs)) for at in place)
     return Program(
         tuple(kept), tuple(place[at] for at in results), not isinstance(outputs, int), label

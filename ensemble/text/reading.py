@@ -15,7 +15,7 @@ from ensemble.text import limits
 from ensemble.text.lowering import System, system_of
 from ensemble.text.names import check_names
 from ensemble.text.positivity import holds_over, stays_nonnegative
-from ensemble.text.program import program
+from ensemble.text.program import Program, Step, program
 from ensemble.text.source import Source
 from ensemble.text.statements import statements_of
 
@@ -50,7 +50,7 @@ def parse(text: str, **model_keywords: Any) -> Model:
         **model_keywords: keywords of `Model`, such as `ranges=`. Without `nonnegative=`, the
             states are non-negative if the equations provably keep them so, and other values at
             which that proof fails are then refused. Any `events` and `observables` are added to
-            those of the text.
+            those of the text. Its `wiener` names become the model's `noise`.
 
     Raises:
         ValueError: for a mistake or an unsupported feature, with its line, column and fix.
@@ -103,10 +103,28 @@ def checked(source: Source) -> System:
     return system_of(found)
 
 
+def _noise(system: System) -> Program | None:
+    """One amplitude for each state if each has a source of its own, and otherwise the matrix."""
+    steps, rows, zero = system.steps, system.noise, Step("constant", value=0.0)
+    if not rows[0]:
+        return None
+    used = [[j for j, at in enumerate(row) if steps[at] != zero] for row in rows]
+    sources = [j for row in used for j in row]
+    if max(map(len, used)) <= 1 and len(set(sources)) == len(sources):
+        amplitudes = [row[own[0] if own else 0] for row, own in zip(rows, used, strict=True)]
+        return program(steps, amplitudes, "noise")
+    return replace(
+        program(steps, [at for row in rows for at in row], "noise"), columns=len(rows[0])
+    )
+
+
 def _model(source: Source, keywords: dict[str, Any]) -> Model:
     for name in sorted(keywords.keys() & {"rhs", "states", "params"}):
         raise TypeError(f"The text gives the model's {name}. To change values, use model.replace.")
     system = checked(source)
+    noise = _noise(system)
+    if noise and keywords.get("noise") is not None:
+        raise TypeError("The text gives the model's noise, with 'wiener'. Leave noise= out.")
     for at, doubt in sorted(source.doubts.items())[:_MOST_WARNINGS]:
         warnings.warn(source.located(at, doubt), UserWarning, stacklevel=3)
 
@@ -123,8 +141,10 @@ def _model(source: Source, keywords: dict[str, Any]) -> Model:
     ]
     own_observables = {name: program(steps, at, name) for name, at in system.observables.items()}
     if inferred := keywords.get("nonnegative") is None:
-        # An effect that is written in Python could do anything.
-        keywords["nonnegative"] = not keywords.get("events") and stays_nonnegative(system)
+        # An effect or a noise that is written in Python could do anything.
+        unread = keywords.get("events") or keywords.get("noise")
+        keywords["nonnegative"] = not unread and stays_nonnegative(system)
+    keywords |= {"noise": noise} if noise else {}
     descriptions = keywords.pop("descriptions", None)  # They may be about the text's observables.
     model = Model(program(steps, system.rates, "model"), system.states, system.params, **keywords)
     if inferred and model.nonnegative:

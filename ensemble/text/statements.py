@@ -12,7 +12,9 @@ from ensemble.text.lexer import Token, Tokens
 from ensemble.text.operations import FUNCTIONS
 from ensemble.text.source import Line, Source, lines_of
 
-Kind = Literal["state", "parameter", "number", "derived parameter", "fixed quantity", "function"]
+Kind = Literal[
+    "state", "parameter", "number", "derived parameter", "fixed quantity", "function", "white noise"
+]
 
 # A first word is a keyword if a space follows it, and then nothing that continues a left side.
 _KEYWORD = re.compile(r"\s*([a-z]+)\s+(?=[^\s=('/])", re.IGNORECASE)
@@ -24,7 +26,6 @@ _OPTION = re.compile(r"\b(\w+)\s*=\s*([^\s,]*)")
 _AUX = re.compile(r"([^\W\d_][^\s=]*)\s*=")
 _ODE_ONLY = "Only ordinary differential equations, such as x'=-x, can be read."
 _UNSUPPORTED = {
-    "wiener": ("Noise, 'wiener',", "Remove it to study the deterministic part."),
     "markov": ("A Markov chain, 'markov',", _ODE_ONLY),
     "volterra": ("An integral equation, 'volterra',", _ODE_ONLY),
     "table": ("A look-up table, 'table',", "Write a function, as in f(x)=exp(-x)."),
@@ -140,21 +141,36 @@ def _directive(keyword: re.Match[str], line: Line, found: Statements) -> None:
     for full, refusal in _UNSUPPORTED.items():
         if word.startswith(full[:3]) or (full.startswith(word) and word not in ("s", "o", "e")):
             raise source.unsupported(at, *refusal)
-    if word[0] not in "pnig":
+    if word[0] not in "pnigw":
         raise source.mistake(
             at,
-            f"{keyword[1]!r:.70} is not a keyword. Start the line with par, number, init, aux or "
-            "global, or with '#' for a comment. A name cannot hold a space.",
+            f"{keyword[1]!r:.70} is not a keyword. Start the line with par, number, init, aux, "
+            "global or wiener, or with '#' for a comment. A name cannot hold a space.",
         )
     tokens = Tokens(line, source, keyword.end())
     if word[0] == "g":
         return _global(tokens, found)
+    if word[0] == "w":
+        return _noises(tokens, found)
     for name, value in _values(tokens, {"p": "par", "n": "number", "i": "init"}[word[0]]):
         if word[0] == "i":
             found.starts.append((name, Number(name, value)))
         else:
             kind: Kind = "parameter" if word[0] == "p" else "number"
             _declare(Declaration(kind, name, Number(name, value)), found)
+
+
+def _noises(tokens: Tokens, found: Statements) -> None:
+    while tokens.next.kind != "end":
+        name = tokens.name("'wiener w1, w2'")
+        if tokens.next.text == "=":
+            raise found.source.mistake(
+                tokens.next.at,
+                f"A white noise has no value. Multiply it in the rate, as in 0.1*{name.text}.",
+            )
+        _declare(Declaration("white noise", name, Number(name, 0.0)), found)
+        while tokens.accept(","):
+            pass
 
 
 def _values(tokens: Tokens, keyword: str) -> Iterator[tuple[Token, float]]:
