@@ -219,6 +219,10 @@ class Model:
                     'For an array, name its elements, as in ["days[0]", "days[1]"].'
                 )
 
+    @property
+    def _is_noisy(self) -> bool:
+        return self.noise is not None or bool(self._reactions)
+
     @cached_property
     def _periods(self) -> dict[int, str]:
         """The position and name of each parameter that is the period of an event."""

@@ -1,6 +1,5 @@
 """An ensemble of runs as its median and quantile bands."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 
 from ensemble.plot._canvas import Entry
 from ensemble.plot._palette import SLATE
-from ensemble.plot._results import Orbits
+from ensemble.plot._results import Orbits, kind_of_runs, members_of
 
 _LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 _OUTER, _INNER = 0.16, 0.26  # opacities
@@ -31,6 +30,7 @@ class Bands:
     missing: NDArray[np.int_]  # members with no value, at each time
     used: int
     total: int
+    kind: str
 
     @classmethod
     def of(cls, result: xr.Dataset, data: xr.DataArray, states: Sequence[str]) -> "Bands":
@@ -49,12 +49,12 @@ class Bands:
             for i in np.flatnonzero((lacking > 0) & (lacking < used)):
                 found[:, i] = np.quantile(values[i, np.isfinite(values[i])], _LEVELS)
             quantiles[name], missing = found, np.maximum(missing, lacking)
-        return cls(t, quantiles, missing, used, total)
+        return cls(t, quantiles, missing, used, total, kind_of_runs(result))
 
     @property
     def note(self) -> str:
         some = f"{self.used:,} of " * (self.used < self.total)
-        note = f"Median of {some}{self.total:,} member{'s' * (self.total > 1)}"
+        note = f"Median of {some}{self.total:,} {self.kind}"
         if not self.missing.any():
             return note
         first = self.t[self.missing.astype(bool).argmax()]
@@ -88,8 +88,3 @@ class Bands:
                 (Line2D([], [], color=SLATE, linestyle="dotted"), "Remaining members only")
             )
         return entries
-
-
-def members_of(data: xr.DataArray) -> int:
-    """How many runs a trajectory holds."""
-    return math.prod(size for dim, size in data.sizes.items() if dim not in ("t", "state"))

@@ -14,6 +14,7 @@ from ensemble.plot import _palette as palette
 from ensemble.plot._canvas import Canvas, Entry, describe
 from ensemble.plot._categories import Category, as_codes, draw_categories
 from ensemble.plot._results import choose_states, state_names
+from ensemble.plot._risk import Risk
 from ensemble.plot._survey import Reader, survey
 from ensemble.plot._sweep import Sweep
 
@@ -48,6 +49,10 @@ def field(
     no place on the scale, such as NaN, get their own colour and a legend. Codes, such as
     `status`, are drawn as named categories.
 
+    A result of `risk` needs no `variable`, and no `state` if only one has a level. It shows the
+    probability at the last time: as a map from 0 to 1, or as a curve with its 95% interval. Time
+    is an axis if nothing is swept, or if `x` or `y` is "t".
+
     A side of more than 2,000 cells is thinned, as in `regimes`. The colour bar still spans every
     value, and thin gaps are drawn wider; a peak narrower than the thinning may not show.
 
@@ -72,9 +77,13 @@ def field(
         >>> en.plot.field(growth, label="net growth").get_ylabel()
         'h'
     """
-    quantity = _select(data, variable, state)
-    label = _label(quantity) if label is None else label
+    risk = Risk.of(data, variable, state, (x, y))
+    quantity = risk.probability if risk else _select(data, variable, state)
+    if label is None:
+        label = risk.label if risk else _label(quantity)
     sweep = Sweep.of(quantity, x, y)
+    if risk and sweep.y and not log:
+        vmin, vmax = 0 if vmin is None else vmin, 1 if vmax is None else vmax
     if categories := _codes(quantity, sweep):
         seen = survey(sweep, quantity, lambda read: as_codes(read(quantity)))
         canvas = sweep.canvas(ax, strip=sweep.y is None)
@@ -93,6 +102,7 @@ def field(
     canvas = sweep.canvas(ax)
     if sweep.y is None:
         entries = _draw_curve(canvas.ax, sweep, values, gaps)
+        entries += risk.draw_interval(canvas.ax, sweep) if risk else []
         if log:
             canvas.ax.set_yscale("log")
         if vmin is not None or vmax is not None:
@@ -100,7 +110,7 @@ def field(
         canvas.label(y=label)
     else:
         entries = _draw_map(canvas, sweep, values, found, gaps, norm, cmap, label)
-    canvas.legend(entries, title=seen.title(), below=True)
+    canvas.legend(entries, title=seen.title(risk.note if risk else None), below=True)
     return canvas.ax
 
 

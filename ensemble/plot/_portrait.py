@@ -30,7 +30,7 @@ from ensemble.plot._framing import (
     widened,
     within,
 )
-from ensemble.plot._results import Orbits, choose_states, state_names, variable_of
+from ensemble.plot._results import Orbits, choose_states, runs_in, state_names, variable_of
 from ensemble.space import table
 
 _MAX_ORBITS = 50
@@ -107,7 +107,7 @@ def phase_portrait(
     begin = starting_points(model, starts)
     orbits = None
     if result is not None:
-        choose_states(state_names(variable_of(result, "trajectory", "simulate")), chosen)
+        choose_states(state_names(runs_in(result)), chosen)
         orbits = _stored_orbits(result, chosen, burn_in)
     times = None if t is None else _times(t, burn_in, bool(model.events))
     equilibria = Equilibria.of(model)
@@ -152,6 +152,8 @@ def phase_portrait(
     notes = [orbits.note if result is not None or orbits.failed else None, _out_of_view(seen)]
     if model.events:
         notes.append(_BETWEEN_EVENTS if len(names) == 2 else "No equilibria are marked")
+    if model._is_noisy:
+        notes.append("Noise is left out" + " of the flow and equilibria" * (result is not None))
     if result is not None and _other_parameters(model, result):
         notes.append("Only the orbits use the result's parameters")
     canvas.legend(entries, title="\n".join(filter(None, notes)))

@@ -1,7 +1,8 @@
 """Taking variables, states and orbits out of results, with errors that say what is there."""
 
+import json
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,8 +47,40 @@ def choose_states(names: Sequence[str], states: str | Sequence[str]) -> list[str
     return chosen
 
 
+def is_risk(result: object) -> bool:
+    return isinstance(result, xr.Dataset) and result.attrs.get("analysis") == "risk"
+
+
+def members_of(data: xr.DataArray) -> int:
+    """How many runs a trajectory holds."""
+    return math.prod(size for dim, size in data.sizes.items() if dim not in ("t", "state"))
+
+
+def replicate_dim(result: xr.Dataset) -> Hashable | None:
+    """The dimension of random paths, which ends in underscores if the user took its name."""
+    if "replicates" not in json.loads(result.attrs.get("options", "{}")):
+        return None
+    names = [str(name) for name in result.coords if str(name).rstrip("_") == "replicate"]
+    name = max(names, key=len, default=None)
+    return name if name in result.dims else None
+
+
+def kind_of_runs(result: xr.Dataset) -> str:
+    """What a legend calls the runs, after their number."""
+    total, dim = members_of(result["trajectory"]), replicate_dim(result)
+    if dim is None:
+        return f"member{'s' * (total > 1)}"
+    sets = total // result.sizes[dim]
+    return f"replicate{'s' * (total > 1)}" + f",\npooled over {sets:,} parameter sets" * (sets > 1)
+
+
 def runs_in(result: xr.Dataset) -> xr.DataArray:
     """The trajectories of a simulation, if there is something of them to draw."""
+    if is_risk(result):
+        raise ValueError(
+            "A result of risk holds no paths. Draw its probability with en.plot.field(result), "
+            "or get paths from en.simulate(model, t=t, replicates=1000)."
+        )
     data = variable_of(result, "trajectory", "simulate")
     if "t" not in data.dims:
         raise ValueError(
@@ -68,6 +101,7 @@ class Orbits:
     failed: int
     unfinished: int
     stopped: NDArray[np.bool_]  # by an event, for each orbit
+    kind: str
 
     @classmethod
     def of(cls, result: xr.Dataset, states: Sequence[str], limit: int) -> "Orbits":
@@ -95,7 +129,8 @@ class Orbits:
             # A store that is still being filled holds -1 or NaN.
             unfinished = sum(not (code >= Status.OK).all() for code in codes)
         joined = xr.concat(members, "orbit", coords="different", compat="equals", join="override")
-        return cls(joined.transpose("orbit", "t", "state"), total, failed, unfinished, stopped)
+        joined = joined.transpose("orbit", "t", "state")
+        return cls(joined, total, failed, unfinished, stopped, kind_of_runs(result))
 
     @property
     def values(self) -> NDArray[np.float64]:
@@ -109,9 +144,9 @@ class Orbits:
             if self.stopped.any():
                 return "An event stopped the run"
             return "The integration stopped early" if self.failed else None
-        note = f"{shown:,} members"
+        note = f"{shown:,} {self.kind}"
         if shown < self.total:
-            note = f"{shown:,} of {self.total:,} members"
+            note = f"{shown:,} of {self.total:,} {self.kind}"
         note += f"\n({self.stopped.sum()} ended by an event)" if self.stopped.any() else ""
         note += f"\n({self.failed} stopped early)" if self.failed else ""
         return f"{note}\n({self.unfinished} not computed)" if self.unfinished else note

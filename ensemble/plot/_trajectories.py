@@ -1,6 +1,7 @@
 """States against time."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import matplotlib as mpl
@@ -11,10 +12,17 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.lines import Line2D
 
-from ensemble.plot._bands import Bands, members_of
+from ensemble.plot._bands import Bands
 from ensemble.plot._canvas import Canvas, Entry
 from ensemble.plot._palette import DASHES, SERIES
-from ensemble.plot._results import Orbits, choose_states, runs_in, state_names
+from ensemble.plot._results import (
+    Orbits,
+    choose_states,
+    members_of,
+    replicate_dim,
+    runs_in,
+    state_names,
+)
 from ensemble.plot._sweep import Axis
 
 
@@ -45,6 +53,9 @@ def trajectories(
     because they failed or were stopped, are left out there. The median is then dotted, and the
     legend counts them. Beyond 67 million values of a state, 1,000 random members are used.
 
+    Replicates of several parameter sets get bands of their own for each set and state, if those
+    are at most seven. Otherwise the sets are pooled, and the legend says so.
+
     Args:
         result: From `simulate`, with an array of times.
         states: The states to show; by default all.
@@ -73,11 +84,11 @@ def trajectories(
     if bands is None:
         crowded = members_of(data) > (_MOST_LINES if by_value else _MOST_ALIKE)
         bands = crowded and max_members is _MOST_LINES
+    if bands and (sets := _few_sets(result, len(SERIES) // len(chosen))):
+        return _draw_by_set(_canvas(ax, chosen), sets, chosen)
     runs = Bands.of(result, data, chosen) if bands else Orbits.of(result, chosen, max_members)
 
-    canvas = Canvas(ax)
-    canvas.label("time (t)", _listed(chosen))
-    canvas.ax.margins(x=0)
+    canvas = _canvas(ax, chosen)
     if isinstance(runs, Orbits) and by_value and runs.data[swept[0]].dims == ("orbit",):
         axis = Axis.of(runs.data[swept[0]], scattered=True)
         canvas.legend(_draw_by_value(canvas, runs, axis, chosen[0]), title=runs.note, below=True)
@@ -85,6 +96,44 @@ def trajectories(
         # A state keeps its colour whichever others are shown.
         entries = [_draw_state(canvas.ax, runs, name, names.index(name)) for name in chosen]
         canvas.legend(entries + (runs.entries if isinstance(runs, Bands) else []), title=runs.note)
+    return canvas.ax
+
+
+def _canvas(ax: Axes | None, states: Sequence[str]) -> Canvas:
+    canvas = Canvas(ax)
+    canvas.label("time (t)", _listed(states))
+    canvas.ax.margins(x=0)
+    return canvas
+
+
+def _few_sets(result: xr.Dataset, most: int) -> list[tuple[str, xr.Dataset]]:
+    """The label and the replicates of each parameter set, if there are from two to `most`."""
+    data, along = result["trajectory"], replicate_dim(result)
+    sizes = {dim: n for dim, n in data.sizes.items() if dim not in ("t", "state", along)}
+    if along is None or not 1 < members_of(data) // data.sizes[along] <= most:
+        return []
+    swept = [name for name in _swept_names(data) if name != along]
+    names = swept if 0 < len(swept) <= _MOST_NAMED else list(sizes)
+    sets = [result.isel(dict(zip(sizes, at, strict=True))) for at in np.ndindex(*sizes.values())]
+    return [(", ".join(f"{name} = {_value(one[name])}" for name in names), one) for one in sets]
+
+
+def _value(coordinate: xr.DataArray) -> str:
+    return f"{coordinate.item():g}" if coordinate.dtype.kind == "f" else str(coordinate.item())
+
+
+def _draw_by_set(
+    canvas: Canvas, sets: Sequence[tuple[str, xr.Dataset]], states: Sequence[str]
+) -> Axes:
+    entries: list[Entry] = []
+    bands = [Bands.of(one, one["trajectory"], states) for _, one in sets]
+    for name in states:
+        for (label, _), runs in zip(sets, bands, strict=True):
+            colour = SERIES[len(entries)]
+            runs.draw(canvas.ax, name, color=colour)
+            entries.append((Line2D([], [], color=colour), f"{name}, {label}"))
+    worst = replace(bands[0], missing=np.max([runs.missing for runs in bands], axis=0))
+    canvas.legend(entries + worst.entries, title=worst.note)
     return canvas.ax
 
 

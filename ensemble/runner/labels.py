@@ -32,7 +32,6 @@ def provenance(
     """A result's attributes. netCDF takes only text and numbers, so the rest is JSON."""
     values = {**model.states, **model.params}
     fixed = {name: np.asarray(v).tolist() for name, v in values.items() if name not in swept}
-    noisy = model.noise is not None or bool(model._reactions)
     return {
         "analysis": analysis,
         "model": model.name,
@@ -41,7 +40,7 @@ def provenance(
         "options": json.dumps(options),
         "versions": versions(),
         "format_version": FORMAT_VERSION,
-        **({"noise": "left out: only the deterministic part was used"} if noisy else {}),
+        **({"noise": "left out: only the deterministic part was used"} if model._is_noisy else {}),
     }
 
 
