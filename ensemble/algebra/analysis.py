@@ -51,6 +51,8 @@ def conditions(
     system, budget = System(model, _positive(model, positive)), Budget(float(seconds))
     assumed = [plain(p) for p in system.parameters if p.is_positive]
     result = Conditions(assumptions=sp.And(*(p > 0 for p in assumed)), note=_assumed(assumed))
+    if model._is_noisy:
+        result.note = f"The noise is left out: these hold for the deterministic part. {result.note}"
     try:
         result.jacobian = budget.run(system.jacobian)
         if len(system.states) > _MOST_STATES:

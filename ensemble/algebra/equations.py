@@ -245,6 +245,8 @@ def to_latex(model: Model) -> str:
     rows += [(left, f"= {right}") for left, right in named]
     if any(_POWER_OF_E.search(right) for _, right in rows):
         rows.append(("e", names.text(" is the model's own, and not Euler's number.")))
+    if model._is_noisy:
+        rows.append((r"\text{noise: }", names.text("left out; this is the deterministic part")))
     return aligned(rows)
 
 

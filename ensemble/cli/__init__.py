@@ -30,6 +30,7 @@ from ensemble.cli import (
     _portrait,
     _report,
     _reproduce,
+    _risk,
     _sensitivity,
     _simulate,
 )
@@ -44,6 +45,7 @@ _SUBCOMMANDS = (
     _map,
     _conditions,
     _simulate,
+    _risk,
     _portrait,
     _attractors,
     _basins,
@@ -74,7 +76,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     Beay and Saija (2020), ...
     0
     """
-    args = argparse.Namespace(own_process=argv is None)
+    args = argparse.Namespace(own_process=argv is None, has_noise=False)
     if args.own_process:
         # Imports make a million objects that last. Searching them for garbage, on the way and
         # again at the exit, would take a sixth of a short command's time.
@@ -86,6 +88,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), ExitStack() as args.cleanup:
             warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
             code = args.run(args) or 0
+        _note_unused_noise(args)
         sys.stdout.flush()
     except KeyboardInterrupt:
         _tell("interrupted")
@@ -114,6 +117,16 @@ def _parser() -> argparse.ArgumentParser:
     for subcommand in _SUBCOMMANDS:
         subcommand.register(commands)
     return parser
+
+
+def _note_unused_noise(args: argparse.Namespace) -> None:
+    """End the summary. `conditions` has none, and says this in its own note."""
+    uses_noise = getattr(args, "uses_noise", False) or getattr(args, "replicates", None)
+    if args.has_noise and not uses_noise and not getattr(args, "quiet", True):
+        print(
+            "The noise was left out: only the deterministic part was used. "
+            "'risk' and 'simulate --replicates' use it."
+        )
 
 
 def _tell(message: str) -> None:

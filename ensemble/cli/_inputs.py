@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 def model_from(args: argparse.Namespace) -> Model:
     """MODEL, with --nonnegative and --set applied."""
     model = find_model(args.model)
+    args.has_noise = model._is_noisy
     fixed, swept = by_name(args.set, "--set"), dict(getattr(args, "sweep", None) or ())
     if args.nonnegative is not None:
         model = dataclasses.replace(model, nonnegative=args.nonnegative, _proof=None)

@@ -46,7 +46,8 @@ def _describe(model: Model, spec: str) -> str:
     default_map = f"\nDefault map: {_default_map(model)}" if model.ranges else None
     events = "".join(f"\nEvent {number}: {event!r}" for number, event in enumerate(model.events))
     signs = f"\nStates are {'non-negative' if model.nonnegative else 'of either sign'}."
-    parts = [spec, model.citation, _aligned(rows), signs, events, default_map]
+    noise = "The model has noise, for 'risk' and 'simulate --replicates'." * model._is_noisy
+    parts = [spec, model.citation, _aligned(rows), signs, noise, events, default_map]
     return "\n".join(filter(None, parts))
 
 

@@ -63,7 +63,7 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_space(parser: argparse.ArgumentParser) -> None:
+def add_space(parser: argparse.ArgumentParser, dtype: bool = True) -> None:
     """Add --sweep and --table, and the options that say where their sets run."""
     group = parser.add_mutually_exclusive_group()
     group.add_argument(
@@ -80,7 +80,7 @@ def add_space(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="run each row of a CSV, TSV or xlsx file, whose header names parameters or states",
     )
-    _add_runner(parser, store=True)
+    _add_runner(parser, store=True, dtype=dtype)
 
 
 def add_backend(parser: argparse.ArgumentParser) -> None:
@@ -91,7 +91,7 @@ def add_backend(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_runner(parser: argparse.ArgumentParser, store: bool) -> None:
+def _add_runner(parser: argparse.ArgumentParser, store: bool, dtype: bool = False) -> None:
     add_backend(parser)
     group = parser.add_argument_group("large runs")
     if store:
@@ -101,6 +101,7 @@ def _add_runner(parser: argparse.ArgumentParser, store: bool) -> None:
             metavar="RUN.zarr",
             help="stream the result into this folder; the same command then resumes",
         )
+    if dtype:
         group.add_argument(
             "--dtype", choices=("float64", "float32"), help="float32 suits consumer GPUs"
         )
@@ -138,17 +139,29 @@ def add_plane(parser: argparse.ArgumentParser) -> None:
     _add_runner(parser, store=False)
 
 
-def add_solver(parser: argparse.ArgumentParser) -> None:
-    """Add the options of `simulate`."""
+def add_solver(parser: argparse.ArgumentParser, adaptive: bool = True) -> None:
+    """Add the options of `simulate`. Random paths have no `adaptive` solver or tolerances."""
     group = parser.add_argument_group("solver")
     group.add_argument("--t0", type=number, help="time of the starting values (default: 0)")
-    group.add_argument("--rtol", type=number, help="relative tolerance")
-    group.add_argument("--atol", type=number, help="absolute tolerance")
-    group.add_argument("--solver", help="Taylor, Rodas5P, or a Diffrax solver such as Tsit5")
+    parser.set_defaults(rtol=None, atol=None, solver=None)
+    if adaptive:
+        group.add_argument("--rtol", type=number, help="relative tolerance")
+        group.add_argument("--atol", type=number, help="absolute tolerance")
+        group.add_argument("--solver", help="Taylor, Rodas5P, or a Diffrax solver such as Tsit5")
     group.add_argument("--max-steps", type=int, metavar="N", help="most steps for one run")
     group.add_argument("--max-step", type=number, metavar="DT", help="longest step")
     group.add_argument(
         "--jumps", type=series, metavar="T,T,...", help="times of jumps that are not found unaided"
+    )
+
+
+def add_noise(parser: argparse.ArgumentParser, replicates: str) -> None:
+    """Add --replicates, with that help, --seed and --dt."""
+    group = parser.add_argument_group("noise")
+    group.add_argument("--replicates", type=int, metavar="N", help=replicates)
+    group.add_argument("--seed", type=int, help="which random numbers to use (default: 0)")
+    group.add_argument(
+        "--dt", type=number, help="a fixed step for an Ito equation (default: from its time scales)"
     )
 
 
@@ -168,6 +181,10 @@ def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
 
 def solver_options(args: argparse.Namespace) -> dict[str, Any]:
     return given(args, _SOLVER_OPTIONS)
+
+
+def noise_options(args: argparse.Namespace) -> dict[str, Any]:
+    return given(args, ("replicates", "seed", "dt"))
 
 
 def add_outputs(parser: argparse.ArgumentParser, plot: bool = True) -> None:

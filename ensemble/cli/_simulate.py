@@ -32,6 +32,7 @@ def register(commands: _options.Commands) -> None:
         help="times to report; also LO:HI:N:log, a list, or one time for the final state alone. "
         "Times that fall from --t0 run the model backwards",
     )
+    _options.add_noise(parser, "draw this many random paths of a noisy model for each set")
     _options.add_solver(parser)
     _options.add_outputs(parser)
 
@@ -41,16 +42,29 @@ def run(args: argparse.Namespace) -> None:
     final_only = isinstance(args.t, float)
     if args.plot and final_only:
         raise ValueError(f"--plot needs a series of times, such as --t 0:{args.t:g}:201.")
+    noise = _options.noise_options(args)
+    if noise and args.replicates is None:
+        raise ValueError(f"--{next(iter(noise))} is for random paths. Give --replicates too.")
     model = _inputs.model_from(args)
     space = _inputs.space_from(args, model)
     options = _options.solver_options(args) | _options.runner_options(args)
-    result = en.simulate(model, space, t=args.t, **options)
+    result = en.simulate(model, space, t=args.t, **noise, **options)
     _outputs.save_outputs(args, result, plot="trajectories")
     if args.quiet:
         return
-    print(_tabular.shares(result["status"], "run"))
-    if space is None:
+    print(_tabular.shares(result["status"], "replicate" if noise else "run"))
+    if space is None and noise:
+        _print_replicates(result)
+    elif space is None:
         _print_run(model, result)
+
+
+def _print_replicates(result: Dataset) -> None:
+    final = result["trajectory"].isel(t=-1, missing_dims="ignore").compute()
+    ended = final.isel(replicate=(result["status"] == en.Status.OK).values)
+    if count := ended.sizes["replicate"]:
+        which = f" of the {count:,} that reached the end" * (count < final.sizes["replicate"])
+        print(f"Mean final state{which}:", _listed(ended.mean("replicate")))
 
 
 def _print_run(model: Model, result: Dataset) -> None:

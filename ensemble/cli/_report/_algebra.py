@@ -19,6 +19,9 @@ def equations(model: Model, axes: Axes, part: Part) -> None:
         latex = model.to_latex()
         part.blocks.append(Markup('<div class="wide">{}</div>').format(typeset(latex, "block")))
         part.blocks.append(folded("The equations in LaTeX", latex))
+    if model._is_noisy:
+        part.say("The model has noise, but this whole report is of its deterministic part.")
+        part.methods.append(_methods.WITHOUT_NOISE)
     if model.nonnegative:
         part.say("The states are taken to be populations, which are never negative.")
     else:

@@ -13,6 +13,7 @@ from ensemble.cli._report._markup import number
 from ensemble.cli._report._parts import Part
 from ensemble.cli._report._regions import Axes, own
 
+WITHOUT_NOISE = "The noise was left out, and only the deterministic part of the model was analysed."
 ALGEBRA = (
     "Closed forms of the equilibria, and the conditions for their existence and stability, were "
     "sought with SymPy (Meurer et al. 2017), using the Routh\N{EN DASH}Hurwitz criteria "
