@@ -14,6 +14,7 @@ nav:
   - conditions.md
   - attractors-and-bifurcations.md
   - seasons-and-events.md
+  - noise.md
   - gradients-and-fitting.md
   - big-sweeps.md
   - backends.md
