@@ -35,7 +35,7 @@ def check_step(
     engine = small_engine({**where, "backend": "xla"} if sampler.plain else where)
     engine.quiet = True  # The run itself will say whatever there is to say.
     small = replace(sampler, replicates=count, threads=limits.cores())
-    halved = replace(small, pace=Pace(*np.divide(small.pace, 2)), seed=sampler.seed ^ 1)
+    halved = replace(small, pace=Pace(*(x and x / 2 for x in small.pace)), seed=sampler.seed ^ 1)
     usual, fine = (
         tally(one, engine, np.column_stack([members, numbers])) for one in (small, halved)
     )

@@ -128,8 +128,8 @@ def sampler_for(
     if process.changes:
         _check_reactions(model, space, process, options, dt)
     span = options.schedule.end - options.schedule.t0
-    pace = Pace(np.nan if dt is None else positive("dt", dt), SHARE)
-    if span / pace.dt > options.accuracy.max_steps:
+    pace = Pace(None if dt is None else positive("dt", dt), SHARE)
+    if pace.dt and span / pace.dt > options.accuracy.max_steps:
         raise ValueError(
             f"dt={pace.dt:g} needs {span / pace.dt:,.0f} steps, which is more than max_steps "
             f"({options.accuracy.max_steps:,}). Lengthen dt, or raise max_steps."
@@ -138,7 +138,7 @@ def sampler_for(
     record = {
         name: options.record[name] for name in ("t0", "end", "max_steps", "max_step", "jumps")
     }
-    record |= {"replicates": replicates, "seed": int(seed), "dt": dt and pace.dt}
+    record |= {"replicates": replicates, "seed": int(seed), "dt": pace.dt}
     if wants_diffrax(where) and not below:
         kernel, pace = _plain(model, process, span, pace)
         record["backend"] = "diffrax"
@@ -158,7 +158,7 @@ def _plain(model: Model, process: Process, span: float, pace: Pace) -> tuple[Ker
         raise ValueError('backend="diffrax" has no method for reactions. Leave the backend out.')
     from ensemble.kernels.noise.plain import PlainReplicate  # It imports Diffrax.
 
-    dt = (span or 1.0) / _PLAIN_STEPS if np.isnan(pace.dt) else pace.dt
+    dt = pace.dt or (span or 1.0) / _PLAIN_STEPS
     # Twice the steps, for the check by halving.
     return PlainReplicate(process, 2 * math.ceil(span / dt) + 4), pace._replace(dt=dt)
 

@@ -2,8 +2,8 @@
 
 The noise terms are those of the Milstein-Talay method, in the form of Abdulle, Vilmart and
 Zygalakis (2013), which holds for any matrix g. The drift takes the classical Runge-Kutta stages,
-with the noise added to the second and the last. That keeps the weak order, and gives order four as
-the noise vanishes.
+and the two middle ones lie a Brownian bridge's standard deviation to either side. That keeps the
+weak order, and gives order four as the noise vanishes.
 
 A population whose f and g are both proportional to it is stepped by its logarithm. It then stays
 above zero, and geometric Brownian motion is exact.
@@ -11,6 +11,7 @@ above zero, and geometric Brownian motion is exact.
 No step is ever rejected, since that would bias the noise. Its length is chosen before its draws.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -46,7 +47,7 @@ _UNDERFLOW, _OVERFLOW = 1e-290, 1e100
 
 
 class Pace(NamedTuple):
-    """Steps have the length `dt`; or, if that is NaN, this `share` of the fastest time scale."""
+    """Steps have the length `dt`; or, if that is None, this `share` of the fastest time scale."""
 
     dt: Any
     share: Any
@@ -69,6 +70,13 @@ class _Surfaces(NamedTuple):
     margin: Array
     variance: Array
     across: Array
+
+
+def _stage_exp(x: Array) -> Array:
+    """Within 2e-6 x**5 of exp(x), and above zero. That serves a stage, at a fifth of the cost."""
+    part = x * (1 / 8)
+    square = part * part
+    return (1 + part + square * (1 / 2 + part * (1 / 6) + square * (1 / 24))) ** 8
 
 
 class ItoStepper(RandomStepper):
@@ -129,14 +137,16 @@ class ItoStepper(RandomStepper):
     ) -> tuple[SolverState, Step]:
         t0, y0, at = state.t, state.y, self._local(state)
         surfaces = self._surfaces(state, at.g) if len(self._conditions) else None
-        usual = self._usual(state, at)
-        wanted = self._cautious(usual, y0, at, surfaces)
-        wanted = jnp.where(jnp.isnan(self._pace.dt), wanted, self._pace.dt)
+        usual = wanted = self._pace.dt
+        if adaptive := wanted is None:
+            usual = self._usual(state, at)
+            wanted = self._cautious(usual, y0, at, surfaces)
         wanted = jnp.maximum(jnp.minimum(wanted, self.accuracy.max_step), self.resolution(t0))
         t1 = jnp.where(limit - t0 < _STRETCH * wanted, limit, t0 + wanted)
         h = t1 - t0
         # An inflow that the probe did not meet, as in another season, rules the logarithm out.
-        moderate = h * (jnp.abs(at.f / y0) + at.variance / y0**2) < _PROPORTIONAL
+        per = 1 / y0
+        moderate = h * (jnp.abs(at.f * per) + at.variance * per * per) < _PROPORTIONAL
         logged = self._proportional & (y0 > 0) & (moderate | ~(at.variance > 0) & (at.f <= 0))
         y1, curvature = self._moved(state, h, at, logged)
 
@@ -160,7 +170,7 @@ class ItoStepper(RandomStepper):
         new = state._replace(
             t=t,
             y=y,
-            h=self._following(usual, h, curvature),
+            h=self._following(usual, h, curvature) if adaptive else state.h,
             memory=state.memory | held,
             jumped=jnp.asarray(False),
             steps=state.steps + 1,
@@ -201,7 +211,7 @@ class ItoStepper(RandomStepper):
 
     def _following(self, usual: Array, h: Array, curvature: Array) -> Array:
         """The next step's bound. The drift's curvature shows what a Jacobian cannot, as forcing."""
-        factor = controller.root(_CURVATURE * self._pace.share**3 / (curvature + _UNDERFLOW), 3)
+        factor = controller.inverse_root(curvature / (_CURVATURE * self._pace.share**3), 3)
         bound = jnp.clip(h * factor, _GROWTH[0] * usual, _GROWTH[1] * usual)
         # A step that was cut short and went well says nothing against a longer one.
         return jnp.where((h < usual / 2) & (factor > 1), jnp.maximum(bound, usual), bound)
@@ -212,14 +222,15 @@ class ItoStepper(RandomStepper):
         """The state after the step, and the second difference of its drift, without units."""
         ode, y0 = self.ode(state.modes), state.y
 
-        def shifted(change: Array) -> Array:
+        def shifted(change: Array, exp: Callable[[Array], Array] = _stage_exp) -> Array:
+            y = y0 + change
             if not self.guarded.any():
-                return y0 + change
-            return jnp.where(logged, y0 * jnp.exp(change), self.clipped(y0 + change))
+                return y
+            return jnp.where(logged, y0 * exp(change), jnp.where(y < 0, 0, y))
 
         def transformed(y: Array, f: Array, g: Array) -> tuple[Array, Array]:
             """Ito's formula for the logarithms."""
-            per = jnp.where(logged, 1 / jnp.maximum(y, _UNDERFLOW**1.05), 1)
+            per = jnp.where(logged, 1 / y, 1)
             b = g * self._rows(per)
             return f * per - jnp.where(logged, self._summed(b * b) / 2, 0), b
 
@@ -229,13 +240,13 @@ class ItoStepper(RandomStepper):
 
         normals, signs = self.stream.normals(state.steps, Purpose.STEP, self.process.shape[-1])
         root, (k1, b) = jnp.sqrt(h), transformed(y0, at.f, at.g)
-        kick, spread = root * self._summed(b * normals), root / 2**0.5 * self._summed(b * signs)
-        k2 = terms(0.5, h / 2 * k1 + kick)[0]
-        k3 = terms(0.5, h / 2 * k2)[0]
+        kick, spread = root * self._summed(b * normals), root * 0.5**0.5 * self._summed(b * signs)
+        k2 = terms(0.5, 0.5 * h * k1 + 0.5 * kick + spread * 0.5**0.5)[0]
+        k3 = terms(0.5, 0.5 * h * k2 + 0.5 * kick - spread * 0.5**0.5)[0]
         k4 = terms(1.0, h * k3 + kick)[0]
-        middle = (terms(0.5, h / 2 * k1 + spread)[1] + terms(0.5, h / 2 * k1 - spread)[1]) / 2
-        change = h / 6 * (k1 + 2 * (k2 + k3) + k4) + root * self._summed(middle * normals)
-        y1 = shifted(change + h * self._milstein(y0, at, b, logged, normals, signs))
+        middle = (terms(0.5, 0.5 * h * k1 + spread)[1] + terms(0.5, 0.5 * h * k1 - spread)[1]) / 2
+        change = h * (1 / 6) * (k1 + 2 * (k2 + k3) + k4) + root * self._summed(middle * normals)
+        y1 = shifted(change + h * self._milstein(y0, at, b, logged, normals, signs), jnp.exp)
         y1 = jnp.where(logged & (y1 < _UNDERFLOW), 0, y1)
         sizes = jnp.where(logged, 1, jnp.abs(y0) + jnp.abs(y1) + 0.1 * self.scale)
         return y1, (h * jnp.abs(k1 - k2 - k3 + k4) / sizes).max()

@@ -19,7 +19,7 @@ def root(x: Array, order: float) -> Array:
     return jnp.sqrt(x) if order == 2 else jnp.exp(jnp.log(x) * (1 / order))
 
 
-def _inverse_root(x: Array, order: float) -> Array:
+def inverse_root(x: Array, order: float) -> Array:
     """`x ** (-1 / order)` to 6%. The next step waits for this, and bits are quicker than logs."""
     if x.dtype != jnp.float64:
         return 1 / root(x, order)
@@ -42,6 +42,6 @@ def adapt(ratio: Array, sound: Array, order: float) -> tuple[Array, Array]:
     ratio = lax.stop_gradient(jnp.where(sound & (ratio >= 0), ratio, jnp.inf))
     kept = ratio < 1
     # Ratios of 0 and inf give huge and tiny factors, which the limits catch.
-    factor = _SAFETY * _inverse_root(ratio, order)
+    factor = _SAFETY * inverse_root(ratio, order)
     least = jnp.where(kept, 1, _LEAST_FACTOR)
     return kept, jnp.minimum(jnp.maximum(factor, least), _MOST_FACTOR)
