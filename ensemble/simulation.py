@@ -88,7 +88,9 @@ def simulate(
         )
         most = MOST_STEPS if max_steps is None else max_steps
         options = checked_options(field.n, t, t0, max_steps=most, max_step=max_step, jumps=jumps)
-        sampler = sampler_for(model, space, options, replicates, seed or 0, dt, where)
+        sampler = sampler_for(
+            model, space, options, replicates, 0 if seed is None else seed, dt, where
+        )
         result = run(_replicated(model, sampler), space, **where)
         check_step("simulate", sampler, model, space, where)
         return result

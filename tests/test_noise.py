@@ -133,7 +133,8 @@ def order_of(errors):
 
 def test_the_weak_order_is_two():
     times = np.arange(10, 26, 2)
-    errors = [final(LOGISTIC, times, 100_000, dt=dt).var() - 7 / 64 for dt in (0.5, 0.25, 0.125)]
+    errors = [final(LOGISTIC, times, 200_000, dt=dt).var() - 7 / 64 for dt in (1, 0.5, 0.25)]
+    print(order_of(errors))
     assert 1.8 < order_of(errors) < 2.6
 
 
@@ -153,6 +154,7 @@ def test_the_weak_order_is_two_for_sources_that_do_not_commute():
     for dt in 1, 0.5, 0.25:
         sample = final(model, 1, 1_000_000, dt=dt)
         errors.append(np.linalg.norm(sample.T @ sample / len(sample) - exact))
+    print(order_of(errors))
     assert 1.6 < order_of(errors) < 2.6
 
 
@@ -206,6 +208,64 @@ def test_events_under_environmental_noise():
     assert_share((found.status == en.Status.STOPPED).mean(), exact, 50_000)
     np.testing.assert_allclose(found.stopped_at.dropna("replicate"), 10, rtol=1e-9)
     assert_moments(np.log(final(model.replace(r=0), 25)), np.log(50) - 25 * 0.045, 1.5)
+
+
+def signed(drift, noise, **keywords):
+    return en.Model(drift, {"x": 1.0}, {}, nonnegative=False, noise=noise, **keywords)
+
+
+def test_an_inflow_that_begins_later():
+    model = en.Model(
+        lambda t, y, p: jnp.where(t > 5, 3, 0) - y / 2, {"N": 1}, {}, noise=lambda t, y, p: 0.3 * y
+    )
+    assert_moments(final(model, 6, 5000), np.exp(-3) - 6 * np.expm1(-0.5))
+
+
+def test_a_season_in_the_noise_is_not_stepped_over():
+    model = signed(lambda t, y, p: 0, lambda t, y, p: 1 + jnp.cos(2 * np.pi * t))
+    assert_moments(final(model, 40, 1000), 1, 60**0.5)
+
+
+@pytest.mark.slow
+def test_a_harvest_above_a_threshold():
+    """It settles into a Laplace distribution, however long the run."""
+    model = signed(lambda t, y, p: jnp.where(y > 1, -0.5, 0.5), lambda t, y, p: 0.3)
+    assert stats.kstest(final(model, 200, 1000), stats.laplace(1, 0.09).cdf).pvalue > 0.001
+
+
+@pytest.mark.slow
+def test_square_root_noise_cannot_overcome_a_strong_inflow():
+    model = en.Model(lambda t, y, p: 0.75, {"N": 1}, {}, noise=lambda t, y, p: jnp.sqrt(y))
+    assert en.risk(model, t=20, below={"N": 1e-6}).probability < 0.0015  # It is 0.00066.
+
+
+@pytest.mark.slow
+def test_restocking_shields_a_lower_level_however_long_the_run():
+    def at_zero(**action):
+        event = en.events.when(lambda t, y, p: y[0], direction=-1, **action)
+        return signed(lambda t, y, p: -0.5, lambda t, y, p: 1, events=[event])
+
+    restocked = at_zero(effect=lambda t, y, p: y + 1)
+    assert en.risk(restocked, t=10, below={"x": -0.001}, replicates=1000).probability == 0
+    assert_moments(en.simulate(at_zero(stop=True), t=1e6, replicates=10_000).t_stop.values, 2)
+
+
+def test_a_population_returns_from_a_trough_that_no_float_can_hold():
+    model = en.Model(
+        lambda t, y, p: y * jnp.where(t < 1, -800, 800), {"N": 1}, {}, noise=lambda t, y, p: 0.1 * y
+    )
+    assert_moments(np.log(final(model, 2, 1000, dt=0.01)), -0.01, 0.02**0.5)
+
+
+def test_a_store_tells_shared_from_independent_sources(tmp_path):
+    def pair(shape):
+        noise = np.ones(shape)
+        return en.Model(lambda t, y, p: -y, {"u": 1, "v": 1}, {}, noise=lambda t, y, p: noise, nonnegative=False)
+
+    shared = final(pair((2, 1)), 1, 9, dt=1, store=tmp_path)
+    np.testing.assert_array_equal(*shared.T)
+    with pytest.raises(ValueError, match="a different run"):
+        final(pair(2), 1, 9, dt=1, store=tmp_path)
 
 
 @pytest.mark.parametrize("model", [COUNTS, LOGISTIC], ids=["reactions", "Ito"])
@@ -299,6 +359,7 @@ def test_other_analyses_use_the_deterministic_part_and_say_so():
         (lambda: final(densities(lambda t, y, p: jnp.ones(3)), 1), r"shape \(3,\)"),
         (lambda: final(LOGISTIC, np.arange(1, 9999), 10**9), "would take"),
         (lambda: final(LOGISTIC, 1, 0), "replicates"),
+        (lambda: final(LOGISTIC, 1, True), "a number of paths"),
         (lambda: final(LOGISTIC, 1, seed=-1), "seed must be"),
         (lambda: final(LOGISTIC, 1, dt=1e-9), "more than max_steps"),
         (lambda: final(LOGISTIC, 1, rtol=1e-3), "Set the step with dt"),

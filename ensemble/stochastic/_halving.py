@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.compiler.notices import warn
-from ensemble.kernels.noise.ito import Pace
+from ensemble.kernels.noise.pacing import Pace
 from ensemble.model import Model
 from ensemble.runner import limits
 from ensemble.runner.where import small_engine
@@ -19,6 +19,7 @@ _CELLS = 4  # The first, the last, and two between.
 _FEWEST, _MOST = 256, 16_384  # Replicates of each: half of those asked for, within these.
 _ERRORS = 5.0  # Standard errors. Among hundreds of comparisons, chance then gives no false alarm.
 _NEGLIGIBLE = 2e-3  # Of a state's size. With very little noise, a smaller bias would show too.
+_ROUNDED = 1e-4  # Of the start. A run that stops at zero does so only to within rounding.
 
 
 def check_step(
@@ -39,12 +40,11 @@ def check_step(
     usual, fine = (
         tally(one, engine, np.column_stack([members, numbers])) for one in (small, halved)
     )
-    for what, (gap, allowed) in _differences(usual, fine).items():
+    for what, (gap, allowed) in _differences(usual, fine, members[:, None, : len(model.states)]).items():
         for cell, *_ in np.argwhere(np.abs(gap) > allowed)[:1]:
-            span = sampler.options.schedule.end - sampler.options.schedule.t0
             values = space._columns(numbers[[cell]])
             place = ", ".join(f"{name}={value[0]}" for name, value in values.items())
-            dt = span * count / fine.steps[cell] / 2
+            dt = (fine.reached[cell] - count * sampler.options.schedule.t0) / fine.steps[cell] / 2
             warn(
                 f"{analysis}: the default step is too long here, since halving it changed {what}"
                 f"{' at ' * bool(place)}{place} by more than chance would. Give "
@@ -53,10 +53,10 @@ def check_step(
             return
 
 
-def _differences(a: Tally, b: Tally) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def _differences(a: Tally, b: Tally, start: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """How two independent samples of one size differ, and how far they may."""
     with np.errstate(all="ignore"):
-        size = np.abs(a.mean).max(1, keepdims=True) + np.sqrt(a.variance)
+        size = np.abs(a.mean).max(1, keepdims=True) + np.sqrt(a.variance) + _ROUNDED * abs(start)
         error = np.sqrt((a.variance + b.variance) / a.count)
         share = (a.fallen + b.fallen) / (2 * a.count)
         return {

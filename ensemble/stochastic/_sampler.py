@@ -14,7 +14,7 @@ from ensemble.compiler.engine import Engine
 from ensemble.compiler.plans import Kernel
 from ensemble.compiler.precision import precision
 from ensemble.kernels.noise.gillespie import ROUNDING
-from ensemble.kernels.noise.ito import SHARE, Pace
+from ensemble.kernels.noise.pacing import SHARE, Pace
 from ensemble.kernels.noise.process import Process, process_of
 from ensemble.kernels.noise.replicate import Path, Replicate
 from ensemble.kernels.stepping.options import Options, positive
@@ -111,16 +111,16 @@ def sampler_for(
     model: Model,
     space: Space,
     options: Options,
-    replicates: Any,
+    given: Any,
     seed: Any,
     dt: Any,
     where: Mapping[str, Any],
     below: Mapping[int, float] | None = None,
 ) -> Sampler:
-    """Check the request. `below` gives the level of each watched state, by its position."""
-    process, replicates, below = process_of(model), count("replicates", replicates), below or {}
-    if replicates >= 2**31:
-        raise ValueError(f"replicates is {replicates:,}, but must be below 2**31.")
+    """Check a request for a `given` number of replicates. `below` has levels by position."""
+    process, replicates, below = process_of(model), count("replicates", given), below or {}
+    if isinstance(given, bool) or replicates >= 2**31:
+        raise ValueError(f"replicates must be a number of paths below 2**31, not {given!r}.")
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or not 0 <= seed < 2**64:
         raise ValueError(f"seed must be a whole number from 0 to 2**64 - 1, not {seed!r:.40}.")
     if precision().bits < 64:
@@ -139,6 +139,8 @@ def sampler_for(
         name: options.record[name] for name in ("t0", "end", "max_steps", "max_step", "jumps")
     }
     record |= {"replicates": replicates, "seed": int(seed), "dt": pace.dt}
+    # The equations' hash knows only the numbers, and not how they are laid out.
+    record["noise"] = np.array(process.changes or process.shape).tolist()
     if wants_diffrax(where) and not below:
         kernel, pace = _plain(model, process, span, pace)
         record["backend"] = "diffrax"
@@ -172,10 +174,10 @@ def _check_reactions(
         )
     for name, value in model.states.items():
         values = np.ravel(space._values.get(name, value))
-        for bad in values[values != np.round(values)][:1]:
+        for bad in values[(values != np.round(values)) | (np.abs(values) > 2**52)][:1]:
             raise ValueError(
                 f"The starting value of {name!r} is {bad:g}, but reactions count individuals. "
-                "Give whole numbers."
+                "Give whole numbers, below 2**52."
             )
     field, members = process.field, space._examples(model)
     terms = [field(options.schedule.t0, *field.split(member)) for member in members]

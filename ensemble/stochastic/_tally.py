@@ -17,13 +17,15 @@ class Tally(NamedTuple):
     """Arrays have a row for each cell. The last four are by time, and by state or watched state.
 
     `status` is that of the first replicate that `failed`. One that failed before it had fallen is
-    `unknown`. `squares` sums the squared distances from the `mean`.
+    `unknown`. `steps` and `reached` are sums, and `squares` sums
+    the squared distances from the `mean`.
     """
 
     count: np.ndarray  # type: ignore[assignment]
     failed: np.ndarray
     status: np.ndarray
     steps: np.ndarray
+    reached: np.ndarray
     fallen: np.ndarray
     unknown: np.ndarray
     mean: np.ndarray
@@ -59,8 +61,8 @@ def _of_block(times: np.ndarray, path: Path) -> Tally:
     with np.errstate(all="ignore"):
         mean = states.mean(1)
         squares = ((states - mean[:, None]) ** 2).sum(1)
-    counts = failed.sum(1), status, run.steps.sum(1), fallen.sum(1), unknown.sum(1)
-    return Tally(np.full((cells, 1, 1), count), *counts, mean, squares)
+    sums = (x.sum(1) for x in (run.steps, run.reached, fallen, unknown))
+    return Tally._make([np.full((cells, 1, 1), count), failed.sum(1), status, *sums, mean, squares])
 
 
 def _merged(a: Tally, b: Tally) -> Tally:
@@ -71,6 +73,7 @@ def _merged(a: Tally, b: Tally) -> Tally:
         a.failed + b.failed,
         np.where(a.failed > 0, a.status, b.status),
         a.steps + b.steps,
+        a.reached + b.reached,
         a.fallen + b.fallen,
         a.unknown + b.unknown,
         a.mean + shift * (b.count / count),

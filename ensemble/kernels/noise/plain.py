@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ensemble.codes import Status
-from ensemble.kernels.noise.ito import Pace
+from ensemble.kernels.noise.pacing import Pace
 from ensemble.kernels.noise.process import Process
 from ensemble.kernels.noise.replicate import Path
 from ensemble.kernels.stepping.integrate import Run, Schedule
@@ -42,8 +42,7 @@ class PlainReplicate:
             return self.process.split(field(t, read(y), theta))[0]
 
         def noise(t: Any, y: Array, _: Any) -> Array:
-            g = self.process.split(field(t, read(y), theta))[1]
-            return g if g.ndim == 2 else jnp.diag(g)
+            return self.process.as_matrix(self.process.split(field(t, read(y), theta))[1])
 
         times = jnp.minimum(schedule.times, schedule.end) if len(schedule.times) else None
         solution = diffrax.diffeqsolve(

@@ -1,15 +1,33 @@
 """A model with its noise, as kernels see it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ensemble.compiler.cache import memoized
+from ensemble.compiler.graph import Node, uses
 from ensemble.compiler.precision import real
-from ensemble.kernels.field import Field, field_of, function_of, make_field, rates_of
+from ensemble.kernels.field import Field, field_of, function_of, make_field, rates_of, straight
 from ensemble.model import Model
+
+
+class Local(NamedTuple):
+    """The drift and the noise at a step's start, with their Jacobians and each state's variance."""
+
+    f: Array
+    g: Array
+    f_slopes: Array
+    g_slopes: Array
+    variance: Array
+
+    @property
+    def own_slopes(self) -> Array:
+        """The derivative of each state's noise by that state."""
+        return jnp.stack([row[..., i] for i, row in enumerate(self.g_slopes)])
 
 
 @dataclass(frozen=True)
@@ -28,6 +46,52 @@ class Process:
         """The two parts of what `field` gives, or of its Jacobian."""
         n = self.field.n
         return terms[:n], terms[n:].reshape(*self.shape, *terms.shape[1:])
+
+    @property
+    def diagonal(self) -> bool:
+        """Whether each state has one amplitude, and a source of its own."""
+        return len(self.shape) == 1
+
+    def summed(self, array: Array) -> Array:
+        """Over the sources."""
+        return array if self.diagonal else array.sum(1)
+
+    def as_matrix(self, g: Array) -> Array:
+        return jnp.where(np.eye(len(g)), g, 0) if self.diagonal else g
+
+    @property
+    def logged(self) -> np.ndarray:
+        """Which populations have a drift and a noise that are both proportional to them."""
+        return _proportional(self)
+
+
+@memoized
+def _proportional(process: Process) -> np.ndarray:
+    """Read from the graph, so true at all times: at zero, both vanish with finite slopes."""
+    field = process.field
+
+    def is_proportional(i: int) -> bool:
+        own = np.arange(field.n) == i
+
+        def at_zero(t: Array, y: Array, theta: Array) -> tuple[Array, Array]:
+            def terms(x: Array) -> Array:
+                f, g = process.split(field(t, jnp.where(own, x, y), theta))
+                return jnp.append(f[i], g[i])
+
+            return jax.jvp(terms, (jnp.zeros(()),), (jnp.ones(()),))
+
+        if (program := straight(at_zero, real(), real(field.n), real(field.n_parameters))) is None:
+            return False
+        values = program.numbers[: len(program.numbers) // 2]
+        read = [*program.numbers, *uses(program.block)]
+        return all(node.equals(0) for node in values) and not any(map(_is_infinite, read))
+
+    possible = field.nonnegative and field.program is not None
+    return np.array([possible and is_proportional(i) for i in range(field.n)])
+
+
+def _is_infinite(node: Node) -> bool:
+    return node.op == "const" and not np.isfinite(node.value)
 
 
 def process_of(model: Model) -> Process:

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from ensemble.kernels.noise.gillespie import GillespieStepper, WholeCounts
-from ensemble.kernels.noise.ito import ItoStepper, Pace
+from ensemble.kernels.noise.ito import ItoStepper
+from ensemble.kernels.noise.pacing import Pace
 from ensemble.kernels.noise.process import Process
 from ensemble.kernels.noise.stepper import Purpose, RandomStepper
 from ensemble.kernels.stepping.callbacks import Buffers, Callback, Notes, Saver

@@ -186,10 +186,13 @@ class Piecewise:
         return ~(self.traits.timed | self.traits.continuous) & (self.traits.event < 0)
 
     @cached_property
-    def switches(self) -> Callable[[Array, Array, Array, Array], tuple[Array, ...]]:
-        """`switches(t, y, theta, modes)` gives their values, both edges and natural modes."""
+    def switches(self) -> Callable[[Array, Array, Array, Array | None], tuple[Array, ...]]:
+        """`switches(t, y, theta, modes)` gives their values, both edges and natural modes.
 
-        def arrays(t: Array, y: Array, theta: Array, modes: Array) -> tuple[Array, ...]:
+        With None for `modes`, the edges are those of the natural ones.
+        """
+
+        def arrays(t: Array, y: Array, theta: Array, modes: Array | None) -> tuple[Array, ...]:
             found = _read_guards(self.field, t, y, theta, modes).holder.switches
             return tuple(map(jnp.concatenate, zip(*(switch[:4] for switch in found), strict=True)))
 
