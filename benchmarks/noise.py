@@ -93,7 +93,7 @@ def _diffrax(count: int, solver: str, dt: float) -> Row:
 
 def _risk(count: int) -> Row:
     model, over = logistic(), en.grid(s=np.linspace(0.3, 0.9, 16))
-    options: Any = {"below": {"N": 0.1}, "replicates": count, "dt": 0.25, "devices": "cpu"}
+    options: Any = {"below": {"N": 0.1}, "replicates": count, "dt": 0.5, "devices": "cpu"}
     _, row = timed(lambda: en.risk(model, over, t=_TIMES, progress=False, **options), 0.5)
     return {"method": "risk", "replicates": count, **row}
 
@@ -107,8 +107,8 @@ def run(quick: bool) -> list[Row]:
         row["event_ns"] = 1e9 * row["warm_s"] / row["events"]
         row["over_ours"] = row["event_ns"] / reactions[0]["event_ns"]
     count = 20_000 if quick else 100_000
-    paths = [alone(_on_one_core, _our_paths, count, dt) for dt in (0.5, 0.25, 0.125, None)]
-    for solver, dt in ("Euler", 0.125), ("Heun", 0.25):
+    paths = [alone(_on_one_core, _our_paths, count, dt) for dt in (2 / 3, 0.5, 0.25, 0.125, None)]
+    for solver, dt in ("Euler", 0.125), ("Euler", 0.025), ("Heun", 0.25), ("Heun", 0.0625):
         paths.append(alone(_on_one_core, _diffrax, count, solver, dt))
     growth = [alone(_on_one_core, _risk, count) for count in (1000, 10_000, 100_000)]
     return reactions + against_ours(paths) + growth

@@ -134,7 +134,6 @@ def order_of(errors):
 def test_the_weak_order_is_two():
     times = np.arange(10, 26, 2)
     errors = [final(LOGISTIC, times, 200_000, dt=dt).var() - 7 / 64 for dt in (1, 0.5, 0.25)]
-    print(order_of(errors))
     assert 1.8 < order_of(errors) < 2.6
 
 
@@ -154,7 +153,6 @@ def test_the_weak_order_is_two_for_sources_that_do_not_commute():
     for dt in 1, 0.5, 0.25:
         sample = final(model, 1, 1_000_000, dt=dt)
         errors.append(np.linalg.norm(sample.T @ sample / len(sample) - exact))
-    print(order_of(errors))
     assert 1.6 < order_of(errors) < 2.6
 
 
@@ -260,7 +258,9 @@ def test_a_population_returns_from_a_trough_that_no_float_can_hold():
 def test_a_store_tells_shared_from_independent_sources(tmp_path):
     def pair(shape):
         noise = np.ones(shape)
-        return en.Model(lambda t, y, p: -y, {"u": 1, "v": 1}, {}, noise=lambda t, y, p: noise, nonnegative=False)
+        return en.Model(
+            lambda t, y, p: -y, {"u": 1, "v": 1}, {}, noise=lambda t, y, p: noise, nonnegative=False
+        )
 
     shared = final(pair((2, 1)), 1, 9, dt=1, store=tmp_path)
     np.testing.assert_array_equal(*shared.T)

@@ -40,7 +40,9 @@ def check_step(
     usual, fine = (
         tally(one, engine, np.column_stack([members, numbers])) for one in (small, halved)
     )
-    for what, (gap, allowed) in _differences(usual, fine, members[:, None, : len(model.states)]).items():
+    for what, (gap, allowed) in _differences(
+        usual, fine, members[:, None, : len(model.states)]
+    ).items():
         for cell, *_ in np.argwhere(np.abs(gap) > allowed)[:1]:
             values = space._columns(numbers[[cell]])
             place = ", ".join(f"{name}={value[0]}" for name, value in values.items())
