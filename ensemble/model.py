@@ -19,6 +19,7 @@ from ensemble.events import _Event
 Equations = Callable[[Any, Any, Any], Any]
 Interval = tuple[float, float]
 
+_PAST = "(past)"
 _ELEMENT = re.compile(r"(.+?)\s*\[\s*(-?\d+(?:\s*,\s*-?\d+)*)\s*\]")
 
 
@@ -98,6 +99,9 @@ class Model:
         noise: `noise(t, y, p)` gives g in the Ito equation dy = rhs dt + g dW: one amplitude for
             each state, each with a source of its own, or a (state, source) matrix. Only `risk`,
             and `simulate` with `replicates=`, use it.
+        delays: constant delays, each a number or a parameter's name. The equations are then
+            `rhs(t, y, p, past)`, where `past[k]` is the whole state at `t` minus the k-th delay.
+        history: `history(t, p)` gives the state before the start; by default, the starting values.
 
     >>> def logistic(t, y, p):
     ...     return p.r * y * (1 - y / p.K)
@@ -106,7 +110,7 @@ class Model:
     8.0
     """
 
-    rhs: Equations
+    rhs: Callable[..., Any]
     states: Mapping[str, float]
     params: Mapping[str, Any]
     _: KW_ONLY
@@ -119,6 +123,8 @@ class Model:
     citation: str | None = None
     events: Sequence[_Event] = ()
     noise: Equations | None = None
+    delays: Sequence[float | str] = ()
+    history: Callable[[Any, Any], Any] | None = None
     _reactions: tuple[Reaction, ...] = ()
     # If `nonnegative` was inferred: whether that holds with every parameter in a given interval.
     _proof: Callable[[Mapping[str, Interval]], bool] | None = None
@@ -140,6 +146,7 @@ class Model:
         object.__setattr__(self, "name", default if self.name is None else str(self.name))
         self._check_names()
         self._freeze_events()
+        self._freeze_delays()
         self._check_values({**self.params, **self.states})
 
     @classmethod
@@ -223,6 +230,44 @@ class Model:
     def _is_noisy(self) -> bool:
         return self.noise is not None or bool(self._reactions)
 
+    def _freeze_delays(self) -> None:
+        given = () if self.delays is None else self.delays
+        listed = [given] if isinstance(given, str) or not np.iterable(given) else given
+        object.__setattr__(self, "delays", tuple(map(self._checked_delay, listed)))
+        if self.history is not None and not (callable(self.history) and self.delays):
+            raise ValueError("history must be a function history(t, p), and needs delays= too.")
+
+    def _checked_delay(self, delay: Any) -> float | str:
+        if callable(delay) or (isinstance(delay, str) and delay in self.states):
+            raise ValueError(
+                "A delay that depends on the state or on time is not supported. Give each of "
+                "delays as a number or as the name of a parameter."
+            )
+        if isinstance(delay, str):
+            if self._locate(delay).ndim:
+                raise ValueError(f'The delay {delay!r} is an array. Name an element: "{delay}[0]".')
+            return str(delay)
+        if (number := numbers("delays", delay)).ndim or number < 0:
+            raise ValueError(f"A delay must be one number, and not negative, but is {delay!r:.40}.")
+        return float(number)
+
+    def _lags(self, member: Any) -> list[Any]:
+        """Each delay's length, for one flat vector of values."""
+        return [member[int(self._locate(x))] if isinstance(x, str) else x for x in self.delays]
+
+    @cached_property
+    def _without_delays(self) -> "Model":
+        """The model in which the past is the present. It has the same equilibria."""
+        rhs = partial(_at_once, self.rhs, len(self.delays))
+        return replace(self, rhs=rhs, delays=(), history=None)
+
+    @cached_property
+    def _with_past_given(self) -> "Model":
+        """The model whose last parameter is `past`, an array with a row for each delay."""
+        past = np.tile(self._vector[: len(self.states)], (len(self.delays), 1))
+        rhs, params = partial(_past_given, self.rhs), {**self.params, _PAST: past}
+        return replace(self, rhs=rhs, params=params, delays=(), history=None, _proof=None)
+
     @cached_property
     def _periods(self) -> dict[int, str]:
         """The position and name of each parameter that is the period of an event."""
@@ -264,6 +309,13 @@ class Model:
             if mine.any() and (least := np.where(mine, values, np.inf).min()) <= 0:
                 raise ValueError(
                     f"{period!r} is the period of an event, so it must be above 0, not {least:g}."
+                )
+        for delay in (x for x in self.delays if isinstance(x, str)):
+            mine = self._locate(name) == self._locate(delay)
+            if mine.any() and (least := np.where(mine, values, np.inf).min()) < 0:
+                raise ValueError(
+                    f"{delay!r} is a delay, so it cannot be negative, but is {least:g}. "
+                    "Start its range at 0."
                 )
         if self.nonnegative and name in self.states and values.min() < 0:
             raise ValueError(
@@ -340,11 +392,13 @@ class Model:
         )
 
     def field(self, t: Any, y: Any) -> jax.Array:
-        """Evaluate the rates at the model's own parameters.
+        """Evaluate the rates at the model's own parameters. Any delayed state is taken to be `y`.
 
         >>> Model(lambda t, y, p: -p.k * y, {"x": 1}, {"k": 2}).field(0, [3]).tolist()
         [-6.0]
         """
+        if self.delays:
+            return self._without_delays.field(t, y)
         p = Parameters({name: jnp.asarray(value) for name, value in self.params.items()})
         return jnp.asarray(self.rhs(t, jnp.asarray(y, float), p), float).reshape(len(self.states))
 
@@ -386,11 +440,20 @@ class Model:
         shown = (f"    {one.described(list(self.states))}" for one in self._reactions)
         lines += ["  reactions", *shown] if self._reactions else []
         lines += ["  with noise"] if self.noise else []
+        lines += [f"  delays: {', '.join(map(str, self.delays))}"] if self.delays else []
         lines += ["  events", *(f"    {event!r}" for event in self.events)] if self.events else []
         if self.ranges:
             spans = (f"{name} {low:g} to {high:g}" for name, (low, high) in self.ranges.items())
             lines.append(f"  default map: {', '.join(spans)}")
         return "\n".join(lines + ([f"  {self.citation}"] if self.citation else []))
+
+
+def _at_once(rhs: Callable[..., Any], count: int, t: Any, y: Any, p: Any) -> Any:
+    return rhs(t, y, p, jnp.stack([y] * count))
+
+
+def _past_given(rhs: Callable[..., Any], t: Any, y: Any, p: Any) -> Any:
+    return rhs(t, y, p, p[_PAST])
 
 
 def _rebuild(arguments: dict[str, Any]) -> Model:

@@ -24,6 +24,7 @@ from ensemble.model import Equations, Model
 from ensemble.numerics import linalg
 from ensemble.numerics.eigen import LARGEST_UNROLLED
 
+_HONOUR_DELAYS = "simulate"
 _LARGEST = 40_000
 # Equations written state by state have about one scalar operation for each of JAX's, or fewer.
 _ARRAY_WIDTH = 2
@@ -328,6 +329,11 @@ def field_of(model: Model, observable: str | None = None) -> Field:
     if observable is not None:
         return function_of(
             model, model.observables[observable], f"The observable {observable!r}", 1
+        )
+    if model.delays:  # An analysis that can honour them asks for a form of the model without.
+        raise ValueError(
+            f"The model {model.name!r} has delays, which this analysis cannot honour. "
+            f"These can: {_HONOUR_DELAYS}."
         )
     rates_of(model)  # So that a mistake in a rate is told of that rate.
     what = f"The rhs of {model.name!r}"
