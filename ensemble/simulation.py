@@ -12,9 +12,10 @@ import xarray as xr
 from ensemble.codes import Status
 from ensemble.compiler.engine import Engine
 from ensemble.compiler.plans import Plan, Stage
+from ensemble.kernels.delayed_field import integrated_field
 from ensemble.kernels.derivatives.flow import Flow
 from ensemble.kernels.derived import backwards
-from ensemble.kernels.field import Field, field_of
+from ensemble.kernels.field import Field
 from ensemble.kernels.stepping.integrate import Run
 from ensemble.kernels.stepping.options import Options, checked_options
 from ensemble.model import Model, numbers
@@ -78,7 +79,7 @@ def simulate(
     >>> simulate(decay, t=[0, 1]).trajectory.sel(state="x").values.round(5).tolist()
     [1.0, 0.36788]
     """
-    space, field = checked(model, over), field_of(model)
+    space, field = checked(model, over), integrated_field(model)
     if replicates is not None:
         _refuse(
             "is for runs without replicates. Set the step with dt=",
@@ -189,6 +190,8 @@ def _direction(model: Model, t: Any, t0: Any) -> int:
         return 1
     if (np.diff(np.atleast_1d(times)) >= 0).any():
         return 1
+    if model.delays:
+        raise ValueError(f"The model {model.name!r} has delays, so it cannot run backwards.")
     if any(event.effect for event in model.events):
         raise ValueError(
             f"The model {model.name!r} cannot run backwards, since the effects of its events "

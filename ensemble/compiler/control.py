@@ -83,7 +83,7 @@ def pick(table: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
 
 
-# The scalar translator finds the next four functions by name.
+# The scalar translator finds the next five functions by name.
 @jax.jit
 def ensemble_whole(array: Array) -> Array:
     """Return `array`, and leave the kernel that holds it to XLA, with no warning."""
@@ -107,4 +107,11 @@ def ensemble_record(buffer: Array, index: Array, wanted: Array, row: Array) -> A
     return buffer.at[jnp.where(wanted, index, len(buffer))].set(row, mode="drop")
 
 
-blank, record, keep_whole = ensemble_blank, ensemble_record, ensemble_whole
+@jax.jit
+def ensemble_recall(buffer: Array, index: Array) -> Array:
+    """The row at `index`, which is clipped to the buffer."""
+    return pick(buffer, index)
+
+
+blank, record, recall = ensemble_blank, ensemble_record, ensemble_recall
+keep_whole = ensemble_whole

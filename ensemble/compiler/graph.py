@@ -22,7 +22,8 @@ class Node:
     """One number. `value` holds a constant, an input's position, a table, a `Memory` or a `Loop`.
 
     Beside the rows of `OPERATIONS`, `op` can be const, input, shared, lookup (in a constant table
-    or a shared one), loop with its carry and result, or a buffer's fetch and store.
+    or a shared one), loop with its carry and result, or a buffer's fetch and store. A fetch reads
+    at a fixed place, plus its argument if it has one.
     """
 
     op: str

@@ -183,6 +183,17 @@ class _Translator(Graph):
                 wanted = self.op("and", self._taken, self.node(args[2]))
                 self.append("store", BOOL, (index, wanted, *self.nodes(args[3]).flat), args[0])
                 return args[:1]
+            case "ensemble_recall" if isinstance(memory := args[0], Memory):
+                row = indexing.clamped(
+                    indexing.position(self, self.node(args[1])), memory.shape[0] - 1
+                )
+                first, columns = (row * memory.shape[1]).node, np.arange(memory.shape[1])
+                return [
+                    each(
+                        lambda at: self.append("fetch", memory.dtype, (first,), (memory, at)),
+                        columns,
+                    )
+                ]
             case "searchsorted" if out and len(args) == 2 and out.shape == args[1].shape:
                 return self._searched(equation.params["body"], *map(self._array, args))
         return None

@@ -9,8 +9,9 @@ from jax import Array
 from ensemble.compiler.engine import Engine
 from ensemble.fitting._box import Box
 from ensemble.fitting._data import Observations
+from ensemble.kernels.delayed_field import integrated_field
 from ensemble.kernels.derivatives.flow import Flow
-from ensemble.kernels.field import Field, field_of
+from ensemble.kernels.field import Field
 from ensemble.kernels.stepping.integrate import Run
 from ensemble.kernels.stepping.options import Options
 from ensemble.model import Model
@@ -41,7 +42,7 @@ class Problem:
         self, model: Model, data: Observations, box: Box, options: Options, engine: Engine
     ) -> None:
         self.data, self.box, self.options = data, box, options
-        self.field = field_of(model)
+        self.field = integrated_field(model)
         self.measures = [measured(model, name).along(self.field) for name in data.series]
         self._flow = Flow(self.field, self.field.n, options.schemes(self.field, model))
         self.engine = engine

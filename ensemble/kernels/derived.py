@@ -37,7 +37,7 @@ def _derived(
         replace(e, reading=lifted(e.reading, False), effect=e.effect and lifted(e.effect, True))
         for e in field.events
     )
-    return make_field(rates, n, size, field.nonnegative, "", (*first, *events))
+    return make_field(rates, n, size, field.nonnegative, "", (*first, *events), field.delays)
 
 
 def with_integrals(field: Field, integrands: Equations, count: int) -> Field:

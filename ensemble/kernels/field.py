@@ -17,6 +17,7 @@ from ensemble.compiler.precision import precision, real
 from ensemble.compiler.replay import assemble
 from ensemble.compiler.snapshot import seeing_edits, snapshot
 from ensemble.compiler.traced import combined
+from ensemble.kernels.delays import Delays
 from ensemble.kernels.dual import LEVELLING, derivative, is_huge, saturations
 from ensemble.kernels.tracing import flat, trace
 from ensemble.kernels.triggers import Trigger, triggers_of
@@ -24,7 +25,7 @@ from ensemble.model import Equations, Model
 from ensemble.numerics import linalg
 from ensemble.numerics.eigen import LARGEST_UNROLLED
 
-_HONOUR_DELAYS = "simulate"
+_HONOUR_DELAYS = "simulate, fit, the outcomes over time"
 _LARGEST = 40_000
 # Equations written state by state have about one scalar operation for each of JAX's, or fewer.
 _ARRAY_WIDTH = 2
@@ -42,21 +43,22 @@ class Field:
     traced: Traced = attribute(compare=False, repr=False)
     source: Equations = attribute(compare=False, repr=False)
     events: tuple[Trigger, ...] = attribute(default=(), compare=False, repr=False)
+    delays: Delays | None = attribute(default=None, compare=False, repr=False)
     coarse: bool = False  # Whether `floor` of a state and its like are left to the error control.
-    noisy: bool = (
-        False  # Whether its paths are random, so that no switch in a state can be located.
-    )
+    unlocated: bool = False  # Whether no switch in a state is located, as under noise or delays.
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A trace cannot be pickled, so a cluster's worker traces the equations again.
         x64, sizes = self.traced.shapes[0].dtype == "float64", (self.n, self.n_parameters)
-        return _retraced, (self.identity, x64, self.source, *sizes, self.nonnegative, self.events)
+        parts = self.nonnegative, "", self.events, self.delays
+        return _retraced, (self.identity, x64, self.source, *sizes, *parts)
 
     @property
     def identity(self) -> str:
         """What stores and results know the equations by. `digest` is for compiled code."""
-        events = (event.described(lambda field: field.identity) for event in self.events)
-        return combined(self.traced.identity, self.nonnegative, *events)
+        parts: list[Trigger | Delays] = [*self.events, *filter(None, [self.delays])]
+        described = (part.described(lambda field: field.identity) for part in parts)
+        return combined(self.traced.identity, self.nonnegative, *described)
 
     def __call__(self, t: Any, y: Array, theta: Array) -> Array:
         rates: Array = self._rates(jnp.asarray(t, float), y, theta)
@@ -293,12 +295,20 @@ def make_field(
     nonnegative: bool,
     what: str,
     events: tuple[Trigger, ...] = (),
+    delays: Delays | None = None,
 ) -> Field:
     """The field of `function(t, y, theta)`; `what` names it in errors."""
     traced = trace(function, what, real(), real(n), real(n_parameters))
-    return _with_events(
-        Field(traced.digest, n, n_parameters, nonnegative, traced, function), events
-    )
+    plain = Field(traced.digest, n, n_parameters, nonnegative, traced, function)
+    return with_delays(_with_events(plain, events), delays)
+
+
+def with_delays(plain: Field, delays: Delays | None) -> Field:
+    if delays is None:
+        return plain
+    digest = combined(plain.digest, delays.described(lambda field: field.digest))
+    field = replace(plain, digest=digest, delays=delays)
+    return _reading(cache.interned(field, field), plain.source)
 
 
 def _with_events(plain: Field, events: tuple[Trigger, ...]) -> Field:
@@ -315,7 +325,7 @@ def _reading(field: Field, function: Equations) -> Field:
 
 def _retraced(identity: str, x64: bool, *arguments: Any) -> Field:
     with jax.enable_x64(x64):
-        field = make_field(*arguments[:-1], what="", events=arguments[-1])  # type: ignore[misc]
+        field = make_field(*arguments)
     if field.identity != identity:
         raise ValueError(
             "The model's equations trace differently in this process. Install the same versions "

@@ -19,6 +19,7 @@ from ensemble._names import unknown
 from ensemble.codes import Status
 from ensemble.compiler.precision import precision, real
 from ensemble.compiler.traced import combined
+from ensemble.kernels.delayed_field import integrated_field
 from ensemble.kernels.field import Field, field_of
 from ensemble.kernels.switching.observing import mixed
 from ensemble.kernels.tracing import trace
@@ -134,7 +135,11 @@ class BuiltIn(Outcome):
     def _fields(self) -> list[Field]:
         """The user's code that this outcome runs, as it stands now."""
         observed = [self._state] if self._state in self.model.observables else []
-        return [field_of(self.model, name) for name in (None, *observed)] + self._reads()
+        return [
+            integrated_field(self.model),
+            *(field_of(self.model, name) for name in observed),
+            *self._reads(),
+        ]
 
     def _value(self, member: Member) -> Array:
         stand_in, level = _STAND_IN.get()
@@ -206,7 +211,11 @@ class Measured:
 
     def along(self, field: Field) -> "Measured":
         """The same for points of a solution of `field`, which may be sliding along a switch."""
-        return self if self.observable is None else Measured(None, mixed(field, self.observable))
+        return (
+            self
+            if self.observable is None or field.delays
+            else Measured(None, mixed(field, self.observable))
+        )
 
     @property
     def single(self) -> bool:

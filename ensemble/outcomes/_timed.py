@@ -13,6 +13,7 @@ from jax import Array
 from ensemble.codes import Status
 from ensemble.compiler.holding import ensemble_unwatched
 from ensemble.events import when
+from ensemble.kernels.delayed_field import integrated_field
 from ensemble.kernels.derivatives.extremes import highest
 from ensemble.kernels.derivatives.flow import Flow, solution
 from ensemble.kernels.derived import with_integrals, with_stopwatch
@@ -80,7 +81,7 @@ def _outcome(
 
 
 def _at_times(name: str, model: Model, t: Any, state: str | None, given: dict[str, Any]) -> Outcome:
-    quantities, field = measured(model, state), field_of(model)
+    quantities, field = measured(model, state), integrated_field(model)
     options = checked_options(field.n, t, **given)
     times, index = options.times, quantities.index
 
@@ -136,7 +137,12 @@ def average(model: Model, t: Any, *, state: str | None = None, **options: Any) -
     >>> round(float(average(growth, t=(2, 4), state="x")()), 6)
     3.0
     """
-    quantities, field, (since, until) = measured(model, state), field_of(model), _window(t, options)
+    quantities, field, (since, until) = (
+        measured(model, state),
+        integrated_field(model),
+        _window(t, options),
+    )
+    known = model._vector.size - field.n  # The parameters, without any past.
     n, count = field.n, 1 if quantities.single else field.n
     jumps = np.append(options.get("jumps") if options.get("jumps") is not None else [], since)  # type: ignore[arg-type]
     checked = checked_options(n, until, **{**options, "jumps": jumps})
@@ -145,7 +151,7 @@ def average(model: Model, t: Any, *, state: str | None = None, **options: Any) -
     def shares(t: Array, y: Array, theta: Array) -> Array:
         # Reverse mode, which a large model needs, takes listed jumps but no switch.
         inside = (ensemble_unwatched(t) if field.whole else t) >= since
-        return jnp.where(inside, quantities(t, y, theta) / (until - since), 0)
+        return jnp.where(inside, quantities(t, y, theta[:known]) / (until - since), 0)
 
     summing = with_integrals(field, shares, count)
 
@@ -190,13 +196,18 @@ def maximum(model: Model, t: Any, *, state: str | None = None, **options: Any) -
 def _extreme(
     name: str, sign: int, model: Model, t: Any, state: str | None, given: dict[str, Any]
 ) -> Outcome:
-    quantities, field, (since, until) = measured(model, state), field_of(model), _window(t, given)
+    quantities, field, (since, until) = (
+        measured(model, state),
+        integrated_field(model),
+        _window(t, given),
+    )
+    known = model._vector.size - field.n  # The parameters, without any past.
     options = checked_options(field.n, until, **given)
 
     def compute(flow: Flow, member: Member) -> tuple[Array, Array]:
         values, status = highest(
             flow,
-            lambda *args: sign * quantities(*args),
+            lambda t, y, theta: sign * quantities(t, y, theta[:known]),
             member,
             since,
             options.schedule,

@@ -95,8 +95,9 @@ def _check_client(client: Any, devices: Any) -> None:
 
 def refuse_events(model: Model) -> None:
     """For a job that Diffrax is to run."""
-    if model.events:
+    if model.events or model.delays:
+        what = "events" if model.events else "delays"
         raise ValueError(
-            f'The model {model.name!r} has events, which backend="diffrax" cannot honour. Leave '
+            f'The model {model.name!r} has {what}, which backend="diffrax" cannot honour. Leave '
             'the backend out, or check against backend="xla".'
         )

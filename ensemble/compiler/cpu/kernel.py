@@ -1,6 +1,7 @@
 """Compile a program for this CPU, load it, and call it on NumPy arrays."""
 
 import ctypes
+import math
 import platform
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +16,9 @@ from ensemble.compiler.graph import Program, walk
 from ensemble.compiler.words import packed, unpacked, word
 
 _POINTER, _INTEGER = ctypes.c_void_p, ctypes.c_int64
+_MOST_BUFFERED = (
+    1 << 24
+)  # Numbers at once. The runner counts results, but not a kernel's own buffers.
 _SMALL = 2500  # Operations. A larger kernel has enough overlap within one register of members.
 
 
@@ -47,6 +51,10 @@ class NativeKernel:
     def __call__(self, members: np.ndarray, shared: Sequence[np.ndarray], stop: np.ndarray) -> Any:
         """Run every row of `members`. Setting `stop[0]` ends the call early, with no result."""
         layout, count = self._layout, len(members)
+        most = max(1, _MOST_BUFFERED // max(1, sum(map(math.prod, layout.buffers))))
+        if count > most:
+            parts = (self(members[i : i + most], shared, stop) for i in range(0, count, most))
+            return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
         # Room for a whole last vector, and an odd number of cache lines between the rows.
         stride = -(-count // 16) * 16 + 8
         memory = np.empty((layout.slots, stride))

@@ -55,18 +55,24 @@ class Lanes(Writer):
         self.begin(end)
 
     def block(self, nodes: list[Node]) -> None:
-        fetches = Counter(node.value[0] for node in nodes if node.op == "fetch")
+        fetches = Counter(node.value[0] for node in nodes if node.op == "fetch" and not node.args)
         copies: dict[Memory, str] = {}
         for node in nodes:
             if node.op in ("loop", "store"):
                 copies.clear()
-            if node.op == "fetch" and fetches[node.value[0]] > _MOST_GATHERS:
+            if node.op == "fetch" and not node.args and fetches[node.value[0]] > _MOST_GATHERS:
                 memory, at = node.value
                 copies[memory] = copies.get(memory) or self._transposed(memory)
                 place = self.element(self.doubles, copies[memory], at)
                 self.values[node] = self.load(place, node.dtype)
             elif node.op == "fetch":
-                base, offsets = self._buffer(node.value[0], self.literal(node.value[1], INT))
+                # An idle lane's argument may have been computed from another member's numbers.
+                first = self.read(node.args[0]) if node.args else "zeroinitializer"
+                first = (
+                    self.select(self.mask, INT, first, "zeroinitializer") if node.args else first
+                )
+                base, offsets = self._buffer(node.value[0], first)
+                base = self.element("double", base, node.value[1])
                 self.values[node] = self.gather(base, offsets, node.dtype)
             elif node.op == "loop":
                 loop = node.value

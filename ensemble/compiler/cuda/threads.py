@@ -137,7 +137,9 @@ class Thread(Writer):
             elif node.op == "store":
                 self._record(node)
             elif node.op == "fetch":
-                self.values[node] = self.load(self._entry(*node.value), node.dtype)
+                memory, at = node.value
+                at = self.put(f"add i64 {self.read(node.args[0])}, {at}") if node.args else at
+                self.values[node] = self.load(self._entry(memory, at), node.dtype)
             else:
                 self.values[node] = self.operation(node)
 

@@ -27,6 +27,9 @@ from ensemble.numerics.implicit import unless
 Quantities = Callable[[Any, Array, Array], Array]
 
 
+_BESIDE = 0.05  # Of a step: how far from a peak its differences are taken, with delays.
+
+
 class _Best(NamedTuple):
     """For each quantity: its highest value so far, when, and four spacings of the samples."""
 
@@ -75,6 +78,11 @@ def highest(
     field, n, theta = flow.field, flow.field.n, vector(member)[flow.field.n :]
     reading = make_field(quantities, n, field.n_parameters, False, "")
     if recording := bool(piecewise(field) or piecewise(reading)):
+        if field.delays:
+            raise ValueError(
+                "With delays, minimum and maximum need equations that have no switches. "
+                "Take the extremes of a dense trajectory instead."
+            )
         flow = replace(flow, field=with_record(field, reading))
         more = np.zeros(flow.field.n - n)
         member = (*part(member, 0, n), more, *part(member, n), since)
@@ -95,17 +103,33 @@ def highest(
     saved, status = solution(flow, member, schedule._replace(times=times), accuracy)
     states = jnp.where(row[..., None], saved[:count, :n], 0).sum(1)
 
-    quantities = mixed(field, reading) if recording else quantities
+    status = jnp.where(best.status == Status.OK, status, best.status)
+    found = (status == Status.OK) & ~jnp.isnan(best.value)
+    if field.delays:  # The rates need the past, so the slopes come from times on either side.
+        gap = _BESIDE * best.step.min()
 
-    def along(function: Quantities) -> Quantities:
-        return lambda t, y, p: jax.jvp(
-            lambda t, y: function(t, y, p), (t, y), (jnp.ones(()), field(t, y, p))
-        )[1]
+        def shifted(by: Array) -> Array:
+            moved = jnp.where(times < jnp.inf, (times + by).clip(since, schedule.end), times)
+            rows = solution(flow, member, schedule._replace(times=moved), accuracy)[0]
+            near = jnp.where(row[..., None], rows[:count, :n], 0).sum(1)
+            return linalg.diagonal(jax.vmap(quantities, (0, 0, None))(time + by, near, theta))
 
-    value, slope, curve = (
-        linalg.diagonal(jax.vmap(function, (0, 0, None))(time, states, theta))
-        for function in (quantities, along(quantities), along(along(quantities)))
-    )
+        before, after = shifted(-gap), shifted(gap)
+        value = linalg.diagonal(jax.vmap(quantities, (0, 0, None))(time, states, theta))
+        slope, curve = (after - before) / (2 * gap), (after - 2 * value + before) / gap**2
+        curve = jnp.where((time - gap > since) & (time + gap < schedule.end), curve, 0)
+    else:
+        quantities = mixed(field, reading) if recording else quantities
+
+        def along(function: Quantities) -> Quantities:
+            return lambda t, y, p: jax.jvp(
+                lambda t, y: function(t, y, p), (t, y), (jnp.ones(()), field(t, y, p))
+            )[1]
+
+        value, slope, curve = (
+            linalg.diagonal(jax.vmap(function, (0, 0, None))(time, states, theta))
+            for function in (quantities, along(quantities), along(along(quantities)))
+        )
     # The top of the local parabola makes second derivatives right. Ends and corners have none.
     smooth = (curve < 0) & (jnp.abs(slope) < -0.05 * best.step * curve)
     smooth &= (time > since) & (time < schedule.end)
@@ -114,5 +138,4 @@ def highest(
         corner = (seen > 0) & (value <= record + 10 * accuracy.rtol * jnp.abs(record))
         value, smooth = jnp.where(corner, record, value), smooth & ~corner
     value -= jnp.where(smooth, slope, 0) ** 2 / (2 * jnp.where(smooth, curve, 1))
-    status = jnp.where(best.status == Status.OK, status, best.status)
-    return unless((status == Status.OK) & ~jnp.isnan(best.value), value), status
+    return unless(found, value), status

@@ -13,9 +13,11 @@ from jax import Array
 from ensemble.codes import Status
 from ensemble.compiler import plans
 from ensemble.compiler.control import choose, keep_whole, when
+from ensemble.kernels.delays import Delays
 from ensemble.kernels.field import Field, typical
 from ensemble.kernels.stepping import solvers
 from ensemble.kernels.stepping.callbacks import Callback, Saver
+from ensemble.kernels.stepping.delayed import DelayStepper
 from ensemble.kernels.stepping.integrate import Run, Schedule, integrate
 from ensemble.kernels.stepping.rosenbrock import Rodas5P
 from ensemble.kernels.stepping.schemes import Scheme
@@ -106,6 +108,10 @@ class Flow:
         if self.layers:
             _check_size(n, self.width, len(schedule.times))
         z, theta = field.split(member)
+        if delays := field.delays:
+            _check_delayed(delays, self.layers)
+            field = replace(field, unlocated=True)
+            theta = delays.with_past(theta, jnp.tile(z[: delays.n], len(delays.lengths)))
         scale = typical(z)
         units = jnp.concatenate([scale, jnp.where(theta == 0, 1, jnp.abs(theta))])
         atol = accuracy.atol
@@ -118,11 +124,8 @@ class Flow:
             z = jnp.concatenate([z, seeds.ravel()])
             atol = jnp.concatenate([atol, (least * per).ravel()])
             scale, least = (jnp.concatenate([x, (x * per).ravel()]) for x in (scale, least))
-        system, solver, kind = (
-            Variational(field, self.layers, scheme.sliding),
-            scheme.solver,
-            Stepper,
-        )
+        system, solver = Variational(field, self.layers, scheme.sliding), scheme.solver
+        kind: Any = partial(DelayStepper, ring_size=scheme.ring_size) if delays else Stepper
         if solver == solvers.IMPLICIT:
             solver = Rodas5P(n, len(self.layers))
         elif scheme.series and scheme.automatic and not wins(system, solver):  # type: ignore[arg-type]
@@ -147,6 +150,16 @@ class Flow:
             scale=scale,
         )
         return stepper, z
+
+
+def _check_delayed(delays: Delays, layers: Layers) -> None:
+    if len(layers) > 1:
+        raise ValueError("A model with delays has first derivatives only, and no higher ones.")
+    if layers and delays.abrupt:
+        raise ValueError(
+            "A model with both delays and rates that jump has no derivatives here, and so cannot "
+            "be fitted. Smooth the jump, with jax.nn.sigmoid for example."
+        )
 
 
 def _check_size(states: int, width: int, times: int = 0) -> None:

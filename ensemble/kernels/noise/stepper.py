@@ -32,7 +32,7 @@ class RandomStepper(Stepper):
     ) -> None:
         self.process, self.stream = process, stream
         y0, theta = process.field.split(member)
-        system = Variational(replace(process.field, noisy=True))
+        system = Variational(replace(process.field, unlocated=True))
         super().__init__(system, EXPLICIT, theta, when.t0, y0, when.end - when.t0, accuracy)
 
     def _stays_at_zero(self, t0: Array) -> Array:

@@ -67,6 +67,7 @@ def integrate(
     crossings = Crossings(stepper, schedule.end) if stepper.system.switches else None
     own: list[Callback] = [crossings] if crossings else []
     own += [Jumps(schedule.jumps, schedule.period)] if len(schedule.jumps) else []
+    own += [past] if (past := stepper.memory_of_steps()) else []
     everyone = [*own, *callbacks]
 
     def step(carry: tuple[SolverState, list[Notes]], buffers: list[Buffers], live: Array) -> Any:
@@ -74,7 +75,8 @@ def integrate(
         limits = (one.limit(x, state) for one, x in zip(everyone, notes, strict=True))
         limit = functools.reduce(jnp.minimum, [x for x in limits if x is not None], schedule.end)
         locate = functools.partial(crossings.locate, notes[0]) if crossings else None
-        state, taken = stepper.attempt(state, jnp.maximum(limit, state.t), schedule.end, locate)
+        aware = stepper.recalling(notes[len(own) - 1], buffers[len(own) - 1]) if past else stepper
+        state, taken = aware.attempt(state, jnp.maximum(limit, state.t), schedule.end, locate)
         buffers = list(buffers)
         for i, callback in enumerate(everyone):
             state, notes[i], buffers[i] = callback.visit(notes[i], buffers[i], taken, state, live)

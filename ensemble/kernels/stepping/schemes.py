@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from ensemble.codes import Status
 from ensemble.compiler.precision import precision
 from ensemble.kernels.field import Field
+from ensemble.kernels.stepping.delayed import RING_SIZES
 from ensemble.kernels.stepping.solvers import EXPLICIT, IMPLICIT, Solver
-from ensemble.kernels.stepping.stepper import ROUGH, SLIDES, STIFF
+from ensemble.kernels.stepping.stepper import FULL, ROUGH, SLIDES, STIFF
 from ensemble.kernels.stepping.taylor import Taylor
 from ensemble.kernels.stepping.taylor_stepper import degree_for, wins
 from ensemble.kernels.switching.piecewise import piecewise
@@ -20,7 +21,8 @@ class Scheme:
 
     With `series`, the Taylor series chooses its own steps. An `automatic` scheme gives up on a
     stiff member, and takes Tsit5's steps where the series would be slower. A `coarse` one does
-    not stop at each whole number that `floor` of a state passes, so it has no derivatives.
+    not stop at each whole number that `floor` of a state passes, so it has no derivatives. With
+    delays, `ring_size` is the number of earlier steps that it can hold.
     """
 
     solver: Solver
@@ -29,10 +31,15 @@ class Scheme:
     automatic: bool = False
     sliding: bool = False
     coarse: bool = False
+    ring_size: int = 0
 
 
 def schemes_for(field: Field, solver: Solver | None, rtol: float) -> tuple[Scheme, ...]:
     """The schemes to try in turn. Each is compiled only if some member needs it."""
+    if field.delays:
+        if solver not in (None, EXPLICIT):
+            raise ValueError("A model with delays is integrated by Tsit5. Leave solver= out.")
+        return tuple(Scheme(EXPLICIT, (FULL,), ring_size=size) for size in RING_SIZES)
     taylor = Taylor(degree_for(rtol))
     if solver is None:
         usual = [Scheme(EXPLICIT, (ROUGH,), automatic=True), Scheme(IMPLICIT, (STIFF,))]

@@ -18,9 +18,10 @@ from ensemble.kernels.stepping.solvers import Solver, method_of
 from ensemble.kernels.stepping.taylor import Taylor
 from ensemble.kernels.variational import Variational
 
-# Beside the codes of `Status`; none reaches a user. The last three ask for another scheme: an
-# implicit one, one with all the guards of `Stepper`, and one that can slide along a switch.
-RUNNING, STIFF, ROUGH, SLIDES = -1, -2, -3, -4
+# Beside the codes of `Status`; none reaches a user. The last four ask for another scheme: an
+# implicit one, one with all the guards of `Stepper`, one that can slide along a switch, and one
+# that can hold more of the past.
+RUNNING, STIFF, ROUGH, SLIDES, FULL = -1, -2, -3, -4, -5
 
 _FIRST_CHECK, _STIFFNESS_CHECK = 256, 512  # Steps before and between checks; a power of two.
 _MOST_AT_THE_EDGE = 4000  # More explicit steps than this cost more than an implicit solver.
@@ -154,6 +155,14 @@ class Stepper:
     def ode(self, modes: Array) -> ODE:
         theta = jnp.concatenate([self.theta, modes]) if len(modes) else self.theta
         return ODE(self.field, theta, self.accuracy.rtol, self._inner_atol, self._base)
+
+    def memory_of_steps(self) -> Any:
+        """The callback that stores earlier steps, if the equations read them."""
+        return None
+
+    def recalling(self, notes: Any, buffers: Any) -> "Stepper":
+        """The stepper that can read what that callback has stored."""
+        return self
 
     def fresh(self, t: Array, y: Array) -> SolverState:
         """The state before any step, with no step's length and no memory yet."""

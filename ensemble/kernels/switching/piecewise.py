@@ -105,7 +105,7 @@ def _read(
 ) -> _Reading:
     """Run the equations and the events' conditions with `modes` held."""
     options = {"state_kinks": not field.whole, "state_stairs": not field.coarse, "frozen": frozen}
-    holder, events = Holder(modes, **options, state_switches=not field.noisy), dict[int, int]()
+    holder, events = Holder(modes, **options, state_switches=not field.unlocated), dict[int, int]()
 
     def called(part: Field) -> Held:
         if (function := part.traced.function) is None:
