@@ -10,14 +10,13 @@ import xarray as xr
 
 from ensemble.codes import Regime
 from ensemble.compiler.notices import warn
-from ensemble.kernels.roots.preparation import search_for
 from ensemble.kernels.roots.search import Found, Search
 from ensemble.model import Model
 from ensemble.runner import Job, Variable, coded, run, with_dtype
 from ensemble.runner.sweeping import highest
 from ensemble.runner.tiling import blocks
 from ensemble.space import Space, checked, count
-from ensemble.sweep._searching import search_job
+from ensemble.sweep._searching import prepared, search_job
 
 _FEWEST_SLOTS = 16
 # Rounding splits a repeated real eigenvalue by up to this share of its size.
@@ -41,7 +40,8 @@ def equilibria(
     """List every equilibrium, those with absent states too, and its eigenvalues.
 
     Args:
-        model: equations that do not depend on `t`.
+        model: equations that do not depend on `t`. With delays, the eigenvalues are the rightmost
+            roots of the characteristic equation.
         over: a `grid`, `sample` or `table`; by default, the model's own values.
         max_equilibria: the number of slots. By default, as many as the fullest cell needs,
             which takes a second pass.
@@ -61,7 +61,7 @@ def equilibria(
     ([0.0, 0.2, 1.0], [True, False, True])
     """
     space = checked(model, over)
-    search = search_for(model, space, "equilibria")
+    search = prepared(model, space, "equilibria")
     given = None if max_equilibria is None else count("max_equilibria", max_equilibria)
     slots = given or _most_found(model, space, search, where)
     result = run(_job(model, search, slots, given), space, **where)

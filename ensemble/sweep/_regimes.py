@@ -6,12 +6,11 @@ import numpy as np
 import xarray as xr
 
 from ensemble.codes import Regime
-from ensemble.kernels.roots.preparation import search_for
 from ensemble.kernels.roots.search import Found
 from ensemble.model import Model
 from ensemble.runner import Variable, run, with_dtype
 from ensemble.space import Space, checked
-from ensemble.sweep._searching import search_job
+from ensemble.sweep._searching import prepared, search_job
 
 _COUNTS = {
     "n_stable": "number of stable equilibria",
@@ -28,7 +27,8 @@ def stability_map(model: Model, over: Space | None = None, **where: Any) -> xr.D
     equilibria only: a cycle can attract beside a stable one.
 
     Args:
-        model: equations that do not depend on `t`.
+        model: equations that do not depend on `t`. With delays, the eigenvalues are the rightmost
+            roots of the characteristic equation.
         over: a `grid`, `sample` or `table`; by default, the model's own values.
         **where: `progress`, `store`, `client`, `devices`, `dtype` and `backend`, as usual.
 
@@ -48,7 +48,7 @@ def stability_map(model: Model, over: Space | None = None, **where: Any) -> xr.D
     ['COEXISTENCE', 'MARGINAL', 'EXTINCTION']
     """
     space = checked(model, over)
-    search = search_for(model, space, "stability_map")
+    search = prepared(model, space, "stability_map")
     variables = {
         **{name: Variable(text, dtype=np.int32) for name, text in _COUNTS.items()},
         "equilibrium": Variable("chosen equilibrium", {"state": search.field.n}),

@@ -13,16 +13,27 @@ from ensemble._faces import MOST_MASKED, TOO_MANY, packed
 from ensemble.codes import Regime
 from ensemble.compiler.engine import Engine
 from ensemble.compiler.plans import Plan, Stage
+from ensemble.compiler.traced import combined
 from ensemble.kernels.roots.laws import own_laws
-from ensemble.kernels.roots.preparation import bounds_of
+from ensemble.kernels.roots.preparation import bounds_of, search_for
 from ensemble.kernels.roots.proving import searched_range
 from ensemble.kernels.roots.search import Found, Search
 from ensemble.kernels.roots.starts import Bounds
 from ensemble.kernels.roots.stoichiometry import stoichiometry
 from ensemble.model import Model
 from ensemble.runner import Job, Variable, coded
+from ensemble.space import Space
+from ensemble.sweep._delays import ADVICE, Delays
 
 _NEWER = ("complete", "stable_set", "singular_attractor", "equilibrium_kind")
+_USUAL_SLOTS = 8  # Enough for most models. Each other number needs a compilation.
+
+
+def prepared(model: Model, space: Space, analysis: str) -> Search:
+    """The search for `model`'s equilibria, which do not depend on its delays."""
+    if model.delays:  # They can make an unstable equilibrium stable, so none may be left out.
+        return search_for(model._without_delays, space, analysis, exhaustive=True)
+    return search_for(model, space, analysis)
 
 
 def _is_unsettled(found: Found) -> Array:
@@ -34,12 +45,31 @@ def _plan(search: Search, bounds: Bounds) -> Plan:
     return Plan([Stage(search, (bounds,)), thorough], _is_unsettled)
 
 
-def _searched(search: Search, bounds: Bounds, engine: Engine, members: np.ndarray) -> Found:
+def _found(
+    search: Search, bounds: Bounds, delays: Delays | None, engine: Engine, members: np.ndarray
+) -> Found:
+    def listing(slots: int) -> Found:
+        found: Found = engine(_plan(replace(search, slots=slots), bounds), members)
+        return found
+
+    if delays is None:
+        return listing(search.slots)
+    found = listing(slots := search.slots or _USUAL_SLOTS)
+    most = int(found.tally.n_equilibria[found.regime != Regime.FAILED].max(initial=0))
+    if most > slots:
+        found = listing(1 << (most - 1).bit_length())
+    found = delays.judged(search, engine, members, found)
+    return found._replace(rows=np.asarray(found.rows)[:, : search.slots])  # type: ignore[arg-type]
+
+
+def _searched(
+    search: Search, bounds: Bounds, delays: Delays | None, engine: Engine, members: np.ndarray
+) -> Found:
     """A cell that has other conservation laws than its sweep is searched again under its own.
 
     One law too many fails its test, and one too few leaves a curve, which cannot be proved.
     """
-    found: Found = engine(_plan(search, bounds), members)
+    found = _found(search, bounds, delays, engine, members)
     if found.tally.complete.all():
         return found
     suspect = ~found.tally.complete
@@ -48,7 +78,7 @@ def _searched(search: Search, bounds: Bounds, engine: Engine, members: np.ndarra
     for laws, which in own_laws(search.field, members[suspect]).items() if suspect.any() else ():
         cells = np.flatnonzero(suspect)[which]
         if laws != search.laws and len(laws.dependent) < search.field.n:
-            again = engine(_plan(replace(search, laws=laws), bounds), members[cells])
+            again = _found(replace(search, laws=laws), bounds, delays, engine, members[cells])
             for whole, part in zip(*map(jax.tree.leaves, (found, again)), strict=True):
                 whole[cells] = part
     return found
@@ -66,11 +96,12 @@ def _stable_set(search: Search, found: Found) -> np.ndarray:
 def _compute(
     search: Search,
     bounds: Bounds,
+    delays: Delays | None,
     pick: Callable[[Found], Any],
     engine: Engine,
     members: np.ndarray,
 ) -> dict[str, np.ndarray]:
-    found = _searched(search, bounds, engine, members)
+    found = _searched(search, bounds, delays, engine, members)
     return {
         "regime": found.regime,
         "n_equilibria": found.tally.n_equilibria,
@@ -104,11 +135,12 @@ def search_job(
         "regime": coded("regime of the linearly stable equilibria", Regime),
         "n_equilibria": Variable("number of equilibria", dtype=np.int32),
     }
+    delays = Delays.of(model, "eigenvalues_real" in variables) if model.delays else None
     return Job(
         analysis,
         model,
-        search.field.identity,
-        partial(_compute, search, bounds_of(model), pick),
+        combined(search.field.identity, delays.identity) if delays else search.field.identity,
+        partial(_compute, search, bounds_of(model), delays, pick),
         {**counted, **variables, **_proved(model)},
         {"state": list(model.states)},
         {"nonnegative": model.nonnegative, "bounds": dict(model.bounds)},
@@ -116,7 +148,7 @@ def search_job(
         advice=(
             "Their regime is FAILED: the equations give NaN there, or the equilibria form a curve, "
             "are too many to list or could not all be found (guide the search with the model's "
-            "`bounds`)."
+            "`bounds`)." + (ADVICE if delays else "")
         ),
         chunk=max(16, 2**17 >> search.field.n),
         newer=_NEWER,

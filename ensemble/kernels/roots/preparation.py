@@ -21,8 +21,11 @@ _COMMUNITY = 10  # States, from which the number of faces begins to tell.
 _SECONDS, _FEWEST_MEMBERS, _LONG = {True: 2e-8, False: 3e-6}, 8, 60
 
 
-def search_for(model: Model, space: Space, analysis: str, face: int | None = None) -> Search:
-    """The search that suits `model`, or an error if it has no equilibria to search for."""
+def search_for(model: Model, space: Space, analysis: str, face: int | None = None, exhaustive: bool = False) -> Search:
+    """The search that suits `model`, or an error if it has no equilibria to search for.
+
+    An `exhaustive` search takes no shortcut past equilibria that are known to be unstable.
+    """
     field = field_of(model)
     if model.events:
         raise ValueError(
@@ -36,7 +39,7 @@ def search_for(model: Model, space: Space, analysis: str, face: int | None = Non
         )
     examples, shortcut = space._examples(model), False
     if model.nonnegative and face is None and field.n >= _COMMUNITY:
-        counted = analysis == "stability_map" and field.n <= _MOST_COUNTED
+        counted = exhaustive or (analysis == "stability_map" and field.n <= _MOST_COUNTED)
         shortcut = analysis in ("stability_map", "equilibrium", "leading_real") and not counted
         share = _share_direct(field, examples) if shortcut and not model.bounds else 0
         _check_cost(field, examples, analysis, space.size * (1 - share), possible=share > 0)

@@ -1,0 +1,118 @@
+"""The kernels that go before and after the characteristic roots of a model with delays."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ensemble.compiler.control import choose, loop, pick
+from ensemble.compiler.precision import precision
+from ensemble.kernels.field import Field, field_of, make_field, typical
+from ensemble.kernels.roots.laws import ClosedSystem, Laws, system_for
+from ensemble.kernels.roots.stability import Stability, boundary_jacobian
+from ensemble.kernels.roots.system import System, uneven
+from ensemble.kernels.roots.tally import Tally
+from ensemble.model import Model
+
+_LEAK = 1e4  # Epsilons of its terms, beyond which a total is not conserved.
+_PROBED = (1e-3, 0.1, 1.0, 10.0, 1e3)  # Times the start, to see a leak beyond a threshold too.
+
+
+def _with_past_as_states(given: Field, t: Array, states: Array, theta: Array) -> Array:
+    present, past = states[: given.n], states[given.n :]
+    return jnp.append(given(t, present, jnp.append(theta, past)), jnp.zeros_like(past))
+
+
+def extended_field(model: Model) -> Field:
+    """The field whose states are the model's and then each of their pasts, which do not move."""
+    given = field_of(model._with_past_given)
+    past = given.n * len(model.delays)
+    rates = partial(_with_past_as_states, given)
+    what = f"The rhs of {model.name!r}"
+    return make_field(rates, given.n + past, given.n_parameters - past, model.nonnegative, what)
+
+
+def _present(y: Array, nonnegative: bool) -> Array:
+    return y > 0 if nonnegative else jnp.ones(len(y), bool)
+
+
+class Linearised(NamedTuple):
+    """The Jacobians by the present and by each past, and the size of the terms in their sum.
+
+    They are NaN if there are none, or if a total is conserved only when there is no delay.
+    """
+
+    matrices: Array
+    terms: Array
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """Takes an equilibrium followed by its member. `field` is that of the model without delays."""
+
+    field: Field
+    extended: Field
+    laws: Laws
+
+    title = "the Jacobians of the delayed equations"
+
+    def __call__(self, row: Array) -> Linearised:
+        field, n, copies = self.field, self.field.n, self.extended.n // self.field.n
+        y, (start, theta) = row[:n], field.split(row[n:])
+        system = system_for(field, self.laws, theta, start, typical(start))
+        wide, states = System(self.extended, theta, jnp.tile(system.scale, copies)), jnp.tile(y, copies)
+        jacobian = boundary_jacobian(wide, states, _present(states, field.nonnegative))[:n]
+        if isinstance(system, ClosedSystem):
+            jacobian = jnp.where(_leaks(system.matrix, wide, jacobian), jnp.nan, jacobian)
+        matrices = [system.restricted(jacobian[:, k * n : (k + 1) * n]) for k in range(copies)]
+        terms = field.rounding(y, theta)[1]
+        return Linearised(jnp.stack(matrices), jnp.where(jnp.isfinite(terms), terms, 0).max())
+
+
+def _leaks(laws: Array, wide: System, jacobian: Array) -> Array:
+    """Whether a total changes when the past differs from the present.
+
+    Individuals are then in transit, and the total at equilibrium depends on the history.
+    """
+    n, values, sizes = len(jacobian), [jacobian], [jnp.abs(jacobian)]
+    for factor in _PROBED:
+        probe = factor * wide.scale * uneven(wide.field.n, factor)
+        values.append(wide.rates(probe)[:n, None])
+        sizes.append(wide.field.rounding(probe, wide.theta)[0][:n, None])
+    allowed = _LEAK * precision().eps * jnp.abs(laws) @ jnp.hstack(sizes)
+    return (jnp.abs(laws @ jnp.hstack(values)) > allowed).any()
+
+
+@dataclass(frozen=True)
+class Recount:
+    """The regime and the tally, from a start followed by the rows that a search has listed."""
+
+    n: int
+    nonnegative: bool
+
+    title = "the count of stable equilibria"
+
+    def __call__(self, member: Array) -> tuple[Array, Tally]:
+        n = self.n
+        start, rows = member[:n], member[n:].reshape(-1, 3 * n + 2)
+        no = jnp.asarray(False)
+
+        def going(carry: tuple[Array, Array, Tally]) -> Array:
+            return (carry[0] < len(rows)) & ~jnp.isnan(pick(rows[:, 0], carry[0]))
+
+        def counted(carry: tuple[Array, Array, Tally]) -> tuple[Array, Array, Tally]:
+            slot, noted, tally = carry
+            row = pick(rows, slot)
+            y, present = row[:n], _present(row[:n], self.nonnegative)
+            verdict = Stability(row[n : 2 * n], row[2 * n : -2], row[-2] == 1, row[-1] == 1, no)
+            tally = tally.counted(y, present, verdict, no, start)
+            # As in the search, a lone face with too many bits for a kernel is 0.
+            face = (present * (2 ** np.arange(n) if n <= 30 else 0)).sum()
+            new = verdict.stable & (face != noted)
+            return slot + 1, *choose(new, (face, tally.with_stable(face)), (noted, tally))
+
+        tally = loop(going, counted, (jnp.asarray(0), jnp.asarray(-1), Tally.empty(start)))[2]
+        return tally.regime(self.nonnegative), tally.final()

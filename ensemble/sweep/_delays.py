@@ -1,0 +1,94 @@
+"""Judge again, with the delays, the equilibria that the search found without them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ensemble.codes import Regime
+from ensemble.compiler.engine import Engine
+from ensemble.compiler.precision import precision
+from ensemble.compiler.traced import combined
+from ensemble.kernels.field import Field
+from ensemble.kernels.roots.delayed import Linearisation, Recount, extended_field
+from ensemble.kernels.roots.search import Found, Search
+from ensemble.model import Model
+from ensemble.numerics.characteristic import rightmost_roots
+
+ADVICE = (
+    " With delays, a cell also fails if its rightmost roots could not be confirmed (a delay is "
+    "very long for the rates), if an equilibrium has no Jacobian, or if a conserved total depends "
+    "on the history (drop the state that the total fixes). Use simulate there."
+)
+
+
+@dataclass(frozen=True)
+class Delays:
+    """With `every_mode`, as many roots are found as there are modes, and else only the leading."""
+
+    model: Model
+    extended: Field
+    every_mode: bool
+
+    @classmethod
+    def of(cls, model: Model, every_mode: bool) -> "Delays":
+        extended = extended_field(model)
+        if not extended.autonomous:
+            raise ValueError(
+                f"The delayed terms of {model.name!r} depend on t, so its equilibria have no "
+                "characteristic roots. Use simulate, or replace the term in t by a parameter."
+            )
+        return cls(model, extended, every_mode)
+
+    @property
+    def identity(self) -> str:
+        return combined(self.extended.identity, *self.model.delays)
+
+    def judged(self, search: Search, engine: Engine, members: np.ndarray, found: Found) -> Found:
+        """`found`, whose rows must list every equilibrium, as it is with the delays."""
+        n, rows, failed = search.field.n, np.array(found.rows), found.regime == Regime.FAILED
+        lags = np.column_stack(np.broadcast_arrays(members[:, 0], *self.model._lags(members.T))[1:])
+        delayed = lags.any(1)
+        failed |= ~np.isfinite(lags).all(1)
+        if search.laws.dependent and self.model.history is not None:
+            failed |= delayed  # The totals were taken from the start, and not from the history.
+        cells, slots = np.nonzero(~np.isnan(rows[..., 0]) & (delayed & ~failed)[:, None])
+        if len(cells):
+            rows[cells, slots] = self._rows(search, engine, members[cells], lags[cells], rows[cells, slots])
+            failed[cells[np.isnan(rows[cells, slots, n])]] = True
+        listed = np.hstack([members[:, :n], rows.reshape(len(rows), -1)])
+        regime, tally = engine(Recount(n, search.field.nonnegative), listed)
+        tally = tally._replace(
+            complete=found.tally.complete & ~failed,
+            singular_attractor=found.tally.singular_attractor & ~delayed,
+        )
+        return Found(np.where(failed, Regime.FAILED, regime), tally, rows)
+
+    def _rows(
+        self, search: Search, engine: Engine, members: np.ndarray, lags: np.ndarray, old: np.ndarray
+    ) -> np.ndarray:
+        """The rows of the equilibria `old`. Their roots are NaN if they are in doubt."""
+        n, eps = search.field.n, precision().eps
+        modes = n - len(search.laws.dependent)
+        wanted = modes if self.every_mode else 1
+        linearise = Linearisation(search.field, self.extended, search.laws)
+        matrices, terms = engine(linearise, np.hstack([old[:, :n], members]))
+        real, imag = old[:, n : n + modes], old[:, 2 * n : 2 * n + modes]
+        # The search gives infinite eigenvalues on a switch, and NaN where there is no Jacobian.
+        smooth = np.isfinite(real).all(1) & np.isfinite(matrices).all((1, 2, 3))
+        matrices = np.where(smooth[:, None, None, None], matrices, 0)
+        roots, error, size = rightmost_roots(matrices, lags, wanted)
+        noise = 16 * eps * (n * size + terms) + 4 * error
+        # Zero is a root with the delays if it is one without. Where equilibria merge, the search
+        # knows that better than their blurred position can tell.
+        merged = ((real == 0) & (imag == 0)).any(1) | ((old[:, -1] == 1) & (imag[:, 0] == 0))
+        modulus = np.abs(roots)
+        nearest = modulus <= np.minimum(modulus.min(1), eps**0.25 * size)[:, None]
+        roots = np.where(merged[:, None] & nearest, 0, roots)
+        leading = np.where(merged, np.maximum(roots[:, 0].real, 0), roots[:, 0].real)
+
+        new = np.full_like(old, np.nan)
+        new[:, :n], new[:, -2], new[:, -1] = old[:, :n], leading < -noise, np.abs(leading) <= noise
+        new[:, n : n + wanted], new[:, 2 * n : 2 * n + wanted] = roots.real, roots.imag
+        new[~smooth, n:] = np.nan
+        unaffected = smooth & ~(matrices[:, 1:].any((2, 3)) & (lags > 0)).any(1)
+        return np.where(unaffected[:, None], old, new)
