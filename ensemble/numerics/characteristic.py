@@ -114,7 +114,9 @@ def _balanced(matrices: np.ndarray) -> np.ndarray:
     n = matrices.shape[1]
     for i in [*range(n)] * (n - 1):
         others = np.arange(n) != i
-        row, column = (np.abs(x[:, others]).sum((0, 1)) for x in (matrices[:, i], matrices[:, :, i]))
+        row, column = (
+            np.abs(x[:, others]).sum((0, 1)) for x in (matrices[:, i], matrices[:, :, i])
+        )
         ratio = np.sqrt(row) / np.sqrt(column)
         matrices[:, i, others] /= ratio
         matrices[:, others, i] *= ratio
@@ -129,7 +131,9 @@ def _of_blocks(blocks: list[_Equations], wanted: int) -> Roots:
     # A block's further roots can lie too far left to find, so seek only those that could count.
     sizes = [block.matrices.shape[1] for block in blocks]
     floor = np.full(blocks[0].lags.shape[1], -np.inf)
-    parts = [_of_block(block, min(wanted, n), floor) for block, n in zip(blocks, sizes, strict=True)]
+    parts = [
+        _of_block(block, min(wanted, n), floor) for block, n in zip(blocks, sizes, strict=True)
+    ]
     floor = leading(parts)[:, -1].real
     parts = [
         _of_block(block, wanted, floor) if n < wanted and len(block.lags) > 1 else part

@@ -53,7 +53,9 @@ class Delays:
             failed |= delayed  # The totals were taken from the start, and not from the history.
         cells, slots = np.nonzero(~np.isnan(rows[..., 0]) & (delayed & ~failed)[:, None])
         if len(cells):
-            rows[cells, slots] = self._rows(search, engine, members[cells], lags[cells], rows[cells, slots])
+            rows[cells, slots] = self._rows(
+                search, engine, members[cells], lags[cells], rows[cells, slots]
+            )
             failed[cells[np.isnan(rows[cells, slots, n])]] = True
         listed = np.hstack([members[:, :n], rows.reshape(len(rows), -1)])
         regime, tally = engine(Recount(n, search.field.nonnegative), listed)
@@ -61,7 +63,8 @@ class Delays:
             complete=found.tally.complete & ~failed,
             singular_attractor=found.tally.singular_attractor & ~delayed,
         )
-        return Found(np.where(failed, Regime.FAILED, regime), tally, rows)
+        regime[failed] = Regime.FAILED
+        return Found(regime, tally, rows)  # type: ignore[arg-type]
 
     def _rows(
         self, search: Search, engine: Engine, members: np.ndarray, lags: np.ndarray, old: np.ndarray

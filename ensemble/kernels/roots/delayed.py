@@ -63,7 +63,10 @@ class Linearisation:
         field, n, copies = self.field, self.field.n, self.extended.n // self.field.n
         y, (start, theta) = row[:n], field.split(row[n:])
         system = system_for(field, self.laws, theta, start, typical(start))
-        wide, states = System(self.extended, theta, jnp.tile(system.scale, copies)), jnp.tile(y, copies)
+        wide, states = (
+            System(self.extended, theta, jnp.tile(system.scale, copies)),
+            jnp.tile(y, copies),
+        )
         jacobian = boundary_jacobian(wide, states, _present(states, field.nonnegative))[:n]
         if isinstance(system, ClosedSystem):
             jacobian = jnp.where(_leaks(system.matrix, wide, jacobian), jnp.nan, jacobian)

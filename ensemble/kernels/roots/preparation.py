@@ -21,7 +21,9 @@ _COMMUNITY = 10  # States, from which the number of faces begins to tell.
 _SECONDS, _FEWEST_MEMBERS, _LONG = {True: 2e-8, False: 3e-6}, 8, 60
 
 
-def search_for(model: Model, space: Space, analysis: str, face: int | None = None, exhaustive: bool = False) -> Search:
+def search_for(
+    model: Model, space: Space, analysis: str, face: int | None = None, exhaustive: bool = False
+) -> Search:
     """The search that suits `model`, or an error if it has no equilibria to search for.
 
     An `exhaustive` search takes no shortcut past equilibria that are known to be unstable.
