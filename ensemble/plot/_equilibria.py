@@ -34,6 +34,12 @@ class Equilibria:
     def of(cls, model: Model) -> "Equilibria":
         from ensemble.sweep import equilibria  # here, so that plots of results need no solver
 
+        if model.delays:
+            raise ValueError(
+                f"The model {model.name!r} has delays, so its state does not fix its flow, and it "
+                "has no phase portrait. Draw its orbits with phase_portrait(simulate(model, ...)), "
+                "or list its equilibria with equilibria."
+            )
         if model.events:  # An event can move the state away from any zero of the rates.
             none = np.empty((0, len(model.states)))
             return cls(none, none.astype(complex), np.empty(0, str))
