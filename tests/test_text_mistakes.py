@@ -65,7 +65,7 @@ def test_a_mistake_has_a_place_and_a_fix(text, line, column, words):
         ("y(t+1)=y", "discrete"),
         ("@ dt=1, METH=Discrete", "Discrete"),
         ("@ method=0", "Discrete"),
-        ("y'=delay(x,1)", "delay"),
+        ("y'=del_shft(x,0,1)", "del_shft"),
         ("y'=ran(1)", "ran"),
         ("y'=int{exp(-t)#x}", "int"),
         ("global 0 x {x=1}", "global 0"),

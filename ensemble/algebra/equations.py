@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import chain
@@ -175,15 +175,20 @@ def _written(node: Node, parts: list[_Part]) -> _Part:
     return _call(_FUNCTIONS.get(node.op) or names.text(node.op), *args)
 
 
-def _formulas(model: Model, program: Program, named: list[tuple[str, str]]) -> list[str]:
-    """Each result of a function of (t, y, p). Parts that are given a name are added to `named`."""
+def _formulas(
+    model: Model, program: Program, named: list[tuple[str, str]], past: Sequence[_Part] = ()
+) -> list[str]:
+    """Each result of a function of (t, y, p), whose parameters end with any `past` states.
+
+    Parts that are given a name are added to `named`.
+    """
     parameters = parameter_names(model)
     spelt = names.symbols(["t", *model.states, *parameters])
     leaves = [
         _Part(spelt[x], _STATE, place=k, varies=True) for k, x in enumerate(["t", *model.states])
     ]
     leaves += [_Part(spelt[name], _PARAMETER) for name in parameters]
-    parts = dict(zip(program.inputs, leaves, strict=True))
+    parts = dict(zip(program.inputs, [*leaves, *past], strict=True))
     readers = Counter(chain(uses(program.block), program.numbers))
     stem = names.unused("FGHQW", {*model.states, *parameters})
 
@@ -210,10 +215,21 @@ def _state_symbols(model: Model) -> list[str]:
     return [spelt[name] for name in model.states]
 
 
+def _past(model: Model) -> list[_Part]:
+    """Each state at each delay, as x(t - tau)."""
+    spelt = names.symbols(["t", *model.states, *parameter_names(model)])
+    members = [spelt[name] for name in [*model.states, *parameter_names(model)]]
+    lags = [x if isinstance(x, str) else _number(np.float64(x)).latex for x in model._lags(members)]
+    shown = [f"{state}(t - {lag})" for lag in lags for state in _state_symbols(model)]
+    first = len(model.states) + 1  # In a product, they follow the time and the present states.
+    return [_Part(x, _STATE, place=k, varies=True) for k, x in enumerate(shown, first)]
+
+
 def equations(model: Model) -> list[tuple[str, str]]:
     """The two sides of each state's equation, and then of each part that was given a name."""
     named: list[tuple[str, str]] = []
-    rates = zip(_state_symbols(model), _formulas(model, scalar_form(model), named), strict=True)
+    program = scalar_form(model._with_past_given if model.delays else model)
+    rates = zip(_state_symbols(model), _formulas(model, program, named, _past(model)), strict=True)
     return [(rf"\frac{{d{x}}}{{dt}}", rate) for x, rate in rates] + named
 
 
@@ -233,6 +249,18 @@ def _event_rows(model: Model, named: list[tuple[str, str]]) -> Iterator[tuple[st
                 yield old, rf"\to {new}"
 
 
+def _history_rows(model: Model, named: list[tuple[str, str]]) -> Iterator[tuple[str, str]]:
+    if (history := model.history) is None:
+        return
+    states = _state_symbols(model)
+    program = function_of(model, lambda t, y, p: history(t, p), "The history", len(states)).program
+    if program is None:
+        yield r"\text{history: }", names.text("It cannot be written as a formula.")
+        return
+    for state, formula in zip(states, _formulas(model, program, named), strict=True):
+        yield f"{state}(t)", rf"= {formula} \quad \text{{before the start}}"
+
+
 def aligned(rows: list[tuple[str, str]]) -> str:
     lines = " \\\\\n".join(f"{left} &{right}" for left, right in rows)
     return f"\\begin{{aligned}}\n{lines}\n\\end{{aligned}}"
@@ -241,6 +269,7 @@ def aligned(rows: list[tuple[str, str]]) -> str:
 def to_latex(model: Model) -> str:
     sides, n = equations(model), len(model.states)
     rows, named = [(left, f"= {right}") for left, right in sides[:n]], sides[n:]
+    rows += _history_rows(model, named)
     rows += _event_rows(model, named)
     rows += [(left, f"= {right}") for left, right in named]
     if any(_POWER_OF_E.search(right) for _, right in rows):

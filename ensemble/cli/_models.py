@@ -47,7 +47,8 @@ def _describe(model: Model, spec: str) -> str:
     events = "".join(f"\nEvent {number}: {event!r}" for number, event in enumerate(model.events))
     signs = f"\nStates are {'non-negative' if model.nonnegative else 'of either sign'}."
     noise = "The model has noise, for 'risk' and 'simulate --replicates'." * model._is_noisy
-    parts = [spec, model.citation, _aligned(rows), signs, noise, events, default_map]
+    delays = f"Delays: {', '.join(map(str, model.delays))}" if model.delays else None
+    parts = [spec, model.citation, _aligned(rows), signs, noise, delays, events, default_map]
     return "\n".join(filter(None, parts))
 
 

@@ -50,8 +50,7 @@ Formula = Number | Name | Call | Chain
 
 _UNSUPPORTED = {
     "int": ("A Volterra integral, 'int',", "Give the integral an equation of its own."),
-    "delay": ("A delay, 'delay',", "Approximate it by a chain of stages."),
-    "del_shft": ("A delay, 'del_shft',", "Approximate it by a chain of stages."),
+    "del_shft": ("A shifted delay, 'del_shft',", "Name the state, as in delay(x2,tau)."),
     "ran": ("A random number, 'ran',", "Make it a parameter, and draw it with ensemble.sample."),
     "normal": ("A random number, 'normal',", "Make it a parameter, and sweep it."),
     "poisson": ("A random number, 'poisson',", "Make it a parameter, and sweep it."),
@@ -61,7 +60,7 @@ _UNSUPPORTED = {
     "hom_bcs": ("A boundary condition, 'hom_bcs',", ""),
     "ishift": ("'ishift'", "Use shift."),
 }
-KEYWORDS = frozenset({"if", "then", "else", "not", "sum", "of", "shift", *_UNSUPPORTED})
+KEYWORDS = frozenset({"if", "then", "else", "not", "sum", "of", "shift", "delay", *_UNSUPPORTED})
 
 
 def formula(tokens: Tokens, ends: tuple[str, ...] = ("",)) -> Formula:

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ensemble.text import limits
+from ensemble.text.delays import check_alone, doubt_starts, doubt_zero_histories, length_of
 from ensemble.text.formulas import INDEX, Call, Chain, Formula, Name, Number
 from ensemble.text.lexer import Token
 from ensemble.text.operations import OPERATIONS
-from ensemble.text.program import Step
+from ensemble.text.program import Step, needed
 from ensemble.text.statements import Declaration, Global, Kind, Statements
 from ensemble.text.wiener import Splitter
 
@@ -31,6 +32,7 @@ class System:
 
     The first steps are the states themselves, in their order. `noise` has a row for each state,
     with the coefficient of each white noise, and `rates` are what is left without those.
+    If there are `delays`, `history` has each state's value before the start.
     """
 
     steps: list[Step]
@@ -40,14 +42,19 @@ class System:
     observables: dict[str, int]
     events: list[Event]
     noise: list[list[int]]
+    delays: list[float | str]
+    history: list[int]
 
 
-def system_of(found: Statements) -> System:
+def system_of(found: Statements, history_given: bool = False) -> System:
+    """With `history_given`, the text's own history is going to be replaced."""
     lowering = _Lowering(found)
     states = found.of_kind("state")
     rates = [lowering.number(state.formula) for state in states]
     events = [lowering.event(event) for event in found.events]
-    if found.start_time and lowering.uses_time([*rates, *(event.condition for event in events)]):
+    histories = {key: lowering.history(formula) for key, formula in found.histories.items()}
+    timed = [*rates, *(event.condition for event in events), *histories.values()]
+    if found.start_time and lowering.uses_time(timed):
         found.source.doubt(
             found.start_time.at,
             "The equations depend on time, and a run starts at 0 whatever this option says. "
@@ -70,13 +77,23 @@ def system_of(found: Statements) -> System:
         while label.casefold() in taken:
             label += "_"
         taken.add(label.casefold())
-        observables[label] = lowering.noiseless(formula, "aux")
+        observables[label] = lowering.instantaneous(formula, "aux")
     values = {name.text: starts.get(key, 0.0) for key, name in spelling.items()}
+    delayed = lowering.delayed_states(rates)
+    history = [histories.get(key, lowering.constant(0)) for key in spelling] if delayed else []
+    doubt_starts(found, lowering.steps, histories, starts, params)
+    if not history_given:
+        doubt_zero_histories(found, delayed, starts)
     splitter = Splitter(
         lowering.steps, lowering.noisy, lowering.apply, lowering.constant, found.source
     )
     rates, noise = splitter.split(rates)
-    return System(lowering.steps, values, params, rates, observables, events, noise)
+    if delayed:
+        check_alone(found, next(iter(delayed.values())), has_noise=bool(noise[0]))
+    delays = list(lowering.delays) if delayed else []
+    return System(
+        lowering.steps, values, params, rates, observables, events, noise, delays, history
+    )
 
 
 class _Lowering:
@@ -86,6 +103,8 @@ class _Lowering:
         self.known: dict[Step, int] = {}
         self.varying: set[int] = set()  # the steps that depend on time or on a state
         self.noisy: dict[int, Token] = {}  # those that depend on a noise, and where each was typed
+        self.past: dict[int, Token] = {}  # the delayed states, and where each was first typed
+        self.delays: dict[float | str, int] = {}  # the position of each length of delay
         self.calls: dict[tuple[str, tuple[int, ...]], int] = {}
         self.open: list[Declaration] = []  # the definitions that are being written out
         self.depth = self.terms = 0
@@ -151,14 +170,54 @@ class _Lowering:
             self.noisy[result] = self.noisy[at]
         return result
 
-    def noiseless(self, formula: Formula, keyword: str) -> int:
+    def instantaneous(self, formula: Formula, keyword: str) -> int:
+        """A formula that can hold neither a noise nor a delay."""
         if (result := self.number(formula)) in self.noisy:
             raise self.source.mistake(
                 formula.token.at,
                 f"This formula depends on a white noise, which has no value at a single time, so "
                 f"{keyword!r} cannot use it. Use the noise only in rates.",
             )
+        if self.delayed_states([result]):
+            raise self.source.unsupported(
+                formula.token.at,
+                f"A delay in {keyword!r}",
+                "Use delay only in rates. To see a delayed state, simulate it at earlier times.",
+            )
         return result
+
+    def history(self, formula: Formula) -> int:
+        result = self.number(formula)
+        if any(
+            self.steps[at].operation in ("state", "noise") for at in needed(self.steps, [result])
+        ):
+            raise self.source.unsupported(
+                formula.token.at,
+                "A history that depends on a state or a noise",
+                "Write it with t, numbers and parameters, as in x(0)=1+a*t.",
+            )
+        return result
+
+    def delay(self, token: Token, arguments: tuple[Formula, ...], scope: Scope) -> int:
+        first, name = arguments[0], arguments[0].token
+        if not isinstance(first, Name) or name.key in scope or name.key not in self.rows["state"]:
+            raise self.source.unsupported(
+                name.at,
+                "'delay' of anything but a state",
+                "Delay each state by its name, as in delay(x,tau)*delay(y,tau).",
+            )
+        lag = self.lower(arguments[1], scope)
+        varies = lag in self.varying or lag in self.noisy
+        length = length_of(self.steps[lag], varies, arguments[1].token, self.found)
+        position = self.delays.setdefault(length, len(self.delays))
+        result = self.add(Step("past", (self.places[name.key],), position))
+        self.past.setdefault(result, token)
+        return result
+
+    def delayed_states(self, outputs: list[int]) -> dict[str, Token]:
+        """The key of each state whose past the outputs read, and a place where it is delayed."""
+        used = [at for at in needed(self.steps, outputs) if at in self.past] if self.past else []
+        return {self.rows["state"][self.steps[at].inputs[0]]: self.past[at] for at in used}
 
     def lower(self, formula: Formula, scope: Scope) -> int:
         self.depth += 1
@@ -177,6 +236,8 @@ class _Lowering:
                 result = self.sum(token, arguments, scope)
             case Call(token, arguments) if token.key == "shift":
                 result = self.shift(arguments, scope)
+            case Call(token, arguments) if token.key == "delay":
+                result = self.delay(token, arguments, scope)
             case Call(token, arguments):
                 result = self.call(token, tuple([self.lower(part, scope) for part in arguments]))
         self.depth -= 1
@@ -281,10 +342,10 @@ class _Lowering:
 
     def event(self, event: Global) -> Event:
         """Each assignment sees the states that earlier ones set, and the old fixed quantities."""
-        condition, before = self.noiseless(event.condition, "global"), self.values
+        condition, before = self.instantaneous(event.condition, "global"), self.values
         self.values, changes = dict(before), {}
         for name, formula in event.assignments:
-            value = self.noiseless(formula, "global")
+            value = self.instantaneous(formula, "global")
             changes[self.places[name.key]] = self.values[name.key] = value
             self.calls = {}  # A function may read the state that has just changed.
         self.values = before

@@ -28,6 +28,7 @@ def check_names(found: Statements) -> None:
         (item.formula, {name.key for name in item.arguments}) for item in found.declared.values()
     ]
     formulas += [(output, ()) for _, output in [*found.outputs.values(), *found.starts]]
+    formulas += [(history, ()) for history in found.histories.values()]
     for event in found.events:
         formulas += [(event.condition, ()), *((value, ()) for _, value in event.assignments)]
     for whole, local in sorted(formulas, key=lambda pair: pair[0].token.at):
@@ -74,7 +75,9 @@ def _check_value(name: Token, local: Collection[str], found: Statements) -> None
     values = {key: d.name.text for key, d in found.declared.items() if d.kind != "function"}
     known = values.keys() | {"t", *local}
     cuts = [i for i in range(1, len(name.key)) if {name.key[:i], name.key[i:]} <= known]
-    if item or name.key in FUNCTIONS:
+    if name.key == "delay":
+        message = f"{name} is built in. Write delay(x,tau), and call a parameter 'tau'."
+    elif item or name.key in FUNCTIONS:
         message = f"{name} is a function. Give its arguments in brackets, as in {name.text}(x)."
     elif name.key in found.outputs:
         message = (
@@ -97,7 +100,7 @@ def _check_call(
     item = found.declared.get(name.key)
     if name.key in FUNCTIONS:
         arity = FUNCTIONS[name.key].arity
-    elif name.key == "shift":
+    elif name.key in ("shift", "delay"):
         arity = 2
     elif item and item.kind == "function":
         arity = len(item.arguments)
@@ -115,7 +118,10 @@ def _about_call(name: Token, first: Formula, local: Collection[str], found: Stat
     if name.key in found.declared or name.key in local or name.key in ("t", "pi"):
         message = f"{name} is not a function. To multiply, write {name.text}*(...)."
         if first.token.key == "t":
-            message += f" For its present value write just {name.text}; a delay is not supported."
+            message += (
+                f" For its present value write just {name.text}, and for a state's earlier value "
+                f"write delay({name.text},tau)."
+            )
         return message
     if name.key in _ELSEWHERE:
         return f"Unknown function {name}. Write {_ELSEWHERE[name.key]}."

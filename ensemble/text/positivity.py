@@ -1,8 +1,10 @@
 """Prove that no state can be driven below zero.
 
 That holds if each rate is at least 0 where its own state is 0 and no other state is negative
-(quasi-positivity), its noise is 0 there, and no event sets a negative value. We bound each formula
-over that region by interval arithmetic. What cannot be bounded counts as possibly negative.
+(quasi-positivity), its noise is 0 there, and no event sets a negative value. With delays, the
+history must never be negative, and a delayed state can be positive though its present value is 0.
+We bound each formula over that region by interval arithmetic. What cannot be bounded counts as
+possibly negative.
 """
 
 import math
@@ -61,6 +63,7 @@ def holds_over(system: System, spans: _Spans) -> bool:
     """Whether no state can be driven below zero, with each parameter anywhere in its span."""
     claims: list[tuple[int, int | None]] = [(rate, i) for i, rate in enumerate(system.rates)]
     claims += [(value, None) for event in system.events for value in event.changes.values()]
+    claims += [(value, None) for value in system.history]
     noises = {(amplitude, i) for i, row in enumerate(system.noise) for amplitude in row}
     with np.errstate(all="ignore"):
         if any(_bound(system, spans, amplitude, absent) != _ZERO for amplitude, absent in noises):
@@ -80,6 +83,8 @@ def _bound(system: System, spans: _Spans, output: int, absent: int | None) -> _B
                 bound = _REAL
             case "state":
                 bound = _ZERO if step.value == absent else _NONNEGATIVE
+            case "past":
+                bound = _NONNEGATIVE
             case "parameter":
                 bound = _Range(*spans[str(step.value)])
             case name:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple
 
 from ensemble.text.operations import OPERATIONS
@@ -11,7 +12,8 @@ class Step(NamedTuple):
     """An operation on the results of earlier steps, or a leaf.
 
     The leaves are `time`, a `constant` with its value, a `state` with its position, and a
-    `parameter` with its name. A `noise` is a leaf too, but never reaches a Program.
+    `parameter` with its name. A `noise` is a leaf too, but never reaches a Program. `past` has a
+    state as its input and the position of a delay as its value.
     """
 
     operation: str
@@ -39,9 +41,13 @@ class Program:
     def __name__(self) -> str:
         return self.label
 
-    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+    def __call__(self, t: Any, y: Any, p: Any, past: Any = None) -> Any:
         import jax.numpy as jnp
 
+        return self.evaluated(jnp, t, y, p, past)
+
+    def evaluated(self, xp: ModuleType, t: Any, y: Any, p: Any, past: Any = None) -> Any:
+        """The result, with either NumPy or `jax.numpy` as `xp`."""
         values: list[Any] = []
         for step in self.steps:
             match step.operation:
@@ -53,13 +59,27 @@ class Program:
                     value = y[step.value]
                 case "parameter":
                     value = p[step.value]
+                case "past":
+                    value = past[step.value][self.steps[step.inputs[0]].value]
                 case name:
-                    value = OPERATIONS[name].compute(jnp, *(values[i] for i in step.inputs))
+                    value = OPERATIONS[name].compute(xp, *(values[i] for i in step.inputs))
             values.append(value)
-        results = [jnp.asarray(values[i]) for i in self.outputs]
+        results = [xp.asarray(values[i]) for i in self.outputs]
         if self.columns:
-            return jnp.stack(results).reshape(-1, self.columns)
-        return jnp.stack(results) if self.is_array else results[0]
+            return xp.stack(results).reshape(-1, self.columns)
+        return xp.stack(results) if self.is_array else results[0]
+
+
+@dataclass(frozen=True)
+class History:
+    """A program that reads no state, to be called as `history(t, p)`."""
+
+    program: Program
+
+    _is_plain_data = True
+
+    def __call__(self, t: Any, p: Any) -> Any:
+        return self.program(t, None, p)
 
 
 def needed(steps: Sequence[Step], outputs: Sequence[int]) -> list[int]:

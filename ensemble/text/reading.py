@@ -15,7 +15,7 @@ from ensemble.text import limits
 from ensemble.text.lowering import System, system_of
 from ensemble.text.names import check_names
 from ensemble.text.positivity import holds_over, stays_nonnegative
-from ensemble.text.program import Program, Step, program
+from ensemble.text.program import History, Program, Step, program
 from ensemble.text.source import Source
 from ensemble.text.statements import statements_of
 
@@ -50,7 +50,8 @@ def parse(text: str, **model_keywords: Any) -> Model:
         **model_keywords: keywords of `Model`, such as `ranges=`. Without `nonnegative=`, the
             states are non-negative if the equations provably keep them so, and other values at
             which that proof fails are then refused. Any `events` and `observables` are added to
-            those of the text. Its `wiener` names become the model's `noise`.
+            those of the text. Its `wiener` names become the model's `noise`. A `history` replaces
+            that of the text, and `history=None` keeps each state at its starting value.
 
     Raises:
         ValueError: for a mistake or an unsupported feature, with its line, column and fix.
@@ -96,11 +97,11 @@ def source_in(path: str | os.PathLike[str]) -> Source:
     return Source(text, file)
 
 
-def checked(source: Source) -> System:
+def checked(source: Source, history_given: bool = False) -> System:
     """Find any mistake in a text, without JAX."""
     found = statements_of(source)
     check_names(found)
-    return system_of(found)
+    return system_of(found, history_given)
 
 
 def _noise(system: System) -> Program | None:
@@ -119,9 +120,11 @@ def _noise(system: System) -> Program | None:
 
 
 def _model(source: Source, keywords: dict[str, Any]) -> Model:
-    for name in sorted(keywords.keys() & {"rhs", "states", "params"}):
+    for name in sorted(keywords.keys() & {"rhs", "states", "params", "delays"}):
         raise TypeError(f"The text gives the model's {name}. To change values, use model.replace.")
-    system = checked(source)
+    system = checked(source, history_given="history" in keywords)
+    if "history" in keywords:
+        system = replace(system, history=[])
     noise = _noise(system)
     if noise and keywords.get("noise") is not None:
         raise TypeError("The text gives the model's noise, with 'wiener'. Leave noise= out.")
@@ -141,10 +144,13 @@ def _model(source: Source, keywords: dict[str, Any]) -> Model:
     ]
     own_observables = {name: program(steps, at, name) for name, at in system.observables.items()}
     if inferred := keywords.get("nonnegative") is None:
-        # An effect or a noise that is written in Python could do anything.
-        unread = keywords.get("events") or keywords.get("noise")
+        # An effect, a noise or a history that is written in Python could do anything.
+        unread = any(keywords.get(name) for name in ("events", "noise", "history"))
         keywords["nonnegative"] = not unread and stays_nonnegative(system)
     keywords |= {"noise": noise} if noise else {}
+    keywords["delays"] = system.delays
+    if system.history:
+        keywords["history"] = History(program(steps, system.history, "history"))
     descriptions = keywords.pop("descriptions", None)  # They may be about the text's observables.
     model = Model(program(steps, system.rates, "model"), system.states, system.params, **keywords)
     if inferred and model.nonnegative:

@@ -24,6 +24,8 @@ _IGNORED = re.compile(
 )
 _OPTION = re.compile(r"\b(\w+)\s*=\s*([^\s,]*)")
 _AUX = re.compile(r"([^\W\d_][^\s=]*)\s*=")
+_DELAY = re.compile(r"\bdelay\s*\(", re.IGNORECASE)
+_LEADING_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _ODE_ONLY = "Only ordinary differential equations, such as x'=-x, can be read."
 _UNSUPPORTED = {
     "markov": ("A Markov chain, 'markov',", _ODE_ONLY),
@@ -59,11 +61,13 @@ class Global:
 
 @dataclass
 class Statements:
-    """All that a text says. `declared` and `outputs` are keyed by `Token.key`."""
+    """All that a text says. `declared`, `histories` and `outputs` are keyed by `Token.key`."""
 
     source: Source
+    has_delays: bool = False
     declared: dict[str, Declaration] = field(default_factory=dict)
     starts: list[tuple[Token, Formula]] = field(default_factory=list)
+    histories: dict[str, Formula] = field(default_factory=dict)
     outputs: dict[str, tuple[Token, Formula]] = field(default_factory=dict)
     events: list[Global] = field(default_factory=list)
     start_time: Token | None = None
@@ -73,7 +77,8 @@ class Statements:
 
 
 def statements_of(source: Source) -> Statements:
-    found, size = Statements(source), 0
+    has_delays = any(_DELAY.search(line.text) for line in lines_of(source))
+    found, size = Statements(source, has_delays), 0
     for line in written_out(_equations(found), source):
         size += len(line.text)
         if size > limits.CHARACTERS:
@@ -283,10 +288,21 @@ def _equation(tokens: Tokens, found: Statements) -> None:
 
 def _start(name: Token, tokens: Tokens, found: Statements) -> None:
     example = f"{name.text}(0)=0.5"
+    has_range = ".." in tokens.source.text[name.at : tokens.last.at]
     for sign in "0)=":
         tokens.expect(sign, example)
-    if re.search(r"\bt\b", tokens.line.text.partition("=")[2], re.IGNORECASE):
-        raise tokens.source.unsupported(name.at, "A history for a delay", f"Write {example}.")
+    typed = tokens.line.text.partition("=")[2]
+    if found.has_delays and not has_range:
+        # XPPAUT takes the whole formula as the history, and only its first number as the start.
+        found.histories[name.key] = history = formula(tokens)
+        leading = _LEADING_NUMBER.match("".join(typed.split()))
+        found.starts.append((name, Number(history.token, float(leading[0]) if leading else 0.0)))
+        return
+    if re.search(r"\bt\b", typed, re.IGNORECASE):
+        if found.has_delays:
+            fix = "Write it as x[j](0)=... between the lines %[1..4] and %."
+            raise tokens.source.unsupported(name.at, "A history on a line with a range", fix)
+        raise tokens.source.unsupported(name.at, "A history without a delay", f"Write {example}.")
     # XPPAUT works out a formula here only for an array.
     value = formula(tokens) if tokens.line.in_array else Number(name, _plain_number(tokens, name))
     found.starts.append((name, value))

@@ -31,7 +31,7 @@ def parts_of(
 ) -> list[Part]:
     """Make every part, and return them in the order of the page."""
     # Equations that cannot be evaluated are bad input, and not a reason for every part to fail.
-    has_equilibria = field_of(model).autonomous and not model.events
+    has_equilibria = _is_autonomous(model) and not model.events
     if isinstance(period, str):
         model._locate(period)
     if has_equilibria:
@@ -39,6 +39,10 @@ def parts_of(
     else:
         parts = _forced(model, axes, period, folder, workers)
     return [*parts, workers.now(Part("Methods", folder), partial(_methods.describe, parts))]
+
+
+def _is_autonomous(model: Model) -> bool:
+    return field_of(model._without_delays if model.delays else model).autonomous
 
 
 def _unforced(
@@ -84,7 +88,7 @@ def _forced(
         "is no table of equilibria, stability map or bifurcation diagram."
     )
     kinds = {"stop" if event.stop else event.kind for event in model.events}
-    repeats = period is not None or "every" in kinds or field_of(model).autonomous
+    repeats = period is not None or "every" in kinds or _is_autonomous(model)
     repeats &= not kinds & {"stop", "at"}
     chart = Part("Map of long-run behaviour", folder)
     if not repeats:
