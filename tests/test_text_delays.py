@@ -139,3 +139,28 @@ def test_the_command_names_the_delays(tmp_path, capsys):
     (path := tmp_path / "hutchinson.ode").write_text(HUTCHINSON)
     main(["models", str(path)])
     assert "Delays: tau" in capsys.readouterr().out
+
+
+def test_runs_agree_with_the_method_of_steps():
+    model = en.parse("""
+        x' = -delay(x,1)
+        y' = -delay(y,tau)
+        z' = -delay(z,tau)
+        aux total = x+y
+        par tau=1
+        x(0)=1
+        y(0)=0
+        init y=1
+        z(0)=1+t
+    """)
+    runs = en.simulate(model, t=[1, 2, 3], rtol=1e-9, atol=1e-11, progress=False)
+    exact = [[0, 1, 1 / 2], [-1 / 2, 0, -1 / 3], [-1 / 6, -1 / 2, -3 / 8]]
+    np.testing.assert_allclose(runs["trajectory"].values, exact, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_report_names_what_cannot_honour_the_delay(tmp_path, capsys):
+    (path := tmp_path / "hutchinson.ode").write_text(HUTCHINSON)
+    main(["report", str(path), "-o", str(tmp_path / "report"), "--quiet"])
+    assert re.search("Equilibria and their conditions: .* has delays", capsys.readouterr().err)
+    assert (tmp_path / "report" / "series.pdf").exists()
