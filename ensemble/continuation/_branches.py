@@ -10,9 +10,16 @@ from scipy.sparse.csgraph import connected_components
 
 from ensemble.compiler.engine import Engine
 from ensemble.compiler.notices import warn
+from ensemble.continuation._delays import (
+    MOST_ROOTS,
+    check_totals,
+    leading_roots,
+    undelayed,
+)
 from ensemble.continuation._problem import Problem
 from ensemble.continuation._tracing import Curve, trace
 from ensemble.kernels.defining import Units
+from ensemble.kernels.delayed_field import integrated_field
 from ensemble.kernels.ranges import Range
 from ensemble.kernels.roots.preparation import bounds_of, search_for
 from ensemble.model import Model
@@ -38,7 +45,8 @@ class Points(NamedTuple):
 
     `growth` has the real parts of the eigenvalues within the face, in order, and then for each
     absent state the rate at which it invades. Unlike a determinant these are blind to neutral
-    saddles, and see two eigenvalues that cross together.
+    saddles, and see two eigenvalues that cross together. With delays they are the rightmost roots
+    of the characteristic equation, and those of the face go on in further columns.
     """
 
     branch: np.ndarray
@@ -85,7 +93,7 @@ class Sweeper:
 
 def seeds_of(model: Model, columns: Mapping[str, np.ndarray], sweeper: Sweeper) -> Seeds:
     space = table(columns)
-    found = sweeper(equilibria, model, space)
+    found = sweeper(equilibria, undelayed(model), space)
     y = found["equilibrium"].values
     if (sliding := np.isinf(found["eigenvalues_real"].values).any(2)).any():
         warn("Equilibria that slide on a switch could not be followed. See stability_map for them.")
@@ -96,7 +104,8 @@ def seeds_of(model: Model, columns: Mapping[str, np.ndarray], sweeper: Sweeper) 
 
 def check_free(model: Model, space: Space, analysis: str) -> None:
     """Refuse equations that depend on time, and names on which no equilibrium can depend."""
-    laws = search_for(model, space, analysis).laws
+    laws = search_for(undelayed(model), space, analysis).laws
+    check_totals(model, space, laws, analysis)
     for name in space._values:
         if name in model.states and int(model._locate(name)) not in laws.states:
             raise ValueError(
@@ -110,7 +119,7 @@ def problem_for(
     model: Model, space: Space, seeds: Seeds, engine: Engine, *ranges: Range
 ) -> Problem:
     """The problem whose units are those of `seeds`."""
-    search = search_for(model, space, "continuation")
+    search = search_for(undelayed(model), space, "continuation")
     start = np.abs(model._vector[: search.field.n])
     scale = np.where(start > 0, start, start.max() or 1)
     for i, sizes in enumerate(np.abs(seeds.y.T)):
@@ -118,7 +127,8 @@ def problem_for(
         scale[i] = np.median(sizes) if len(sizes) else scale[i]
     rates = seeds.rates[seeds.rates > 0]
     units = Units(scale, np.median(rates) if len(rates) else np.float64(1))
-    return Problem(search.field, search.laws, units, np.array(bounds_of(model)), ranges, engine)
+    bounds, delayed = np.array(bounds_of(model)), integrated_field(model) if model.delays else None
+    return Problem(search.field, search.laws, units, bounds, ranges, engine, delayed)
 
 
 def branches(problem: Problem, seeds: Seeds, step: float) -> list[Curve]:
@@ -146,27 +156,39 @@ def _surveyed(
 ) -> Points:
     n = problem.n
     matrices, terms = problem.jacobian(u, contexts[branch])
-    growth, rotation = np.full((len(u), 2 * n), -np.inf), np.zeros((len(u), 2 * n))
-    noise = np.zeros_like(growth)
-    finite = np.isfinite(matrices).all((1, 2))
+    links, columns = matrices, np.arange(n)
+    if problem.delayed:
+        past, lags = problem.past(u, contexts[branch])
+        links = np.abs(matrices) + np.abs(past).sum(1)
+        columns = np.r_[columns, 2 * n + np.arange(MOST_ROOTS)]
+    growth = np.full((len(u), n + len(columns)), -np.inf)
+    rotation, noise = np.zeros((2, *growth.shape))
+    finite = np.isfinite(links).all((1, 2))
     growth[~finite] = np.nan
     faces, face_of = np.unique(contexts[:, :n] > 0, axis=0, return_inverse=True)
     order = np.flatnonzero(finite)[np.argsort(face_of[branch[finite]], kind="stable")]
     counts = np.bincount(face_of[branch[finite]], minlength=len(faces))
     for face, rows in zip(faces, np.split(order, np.cumsum(counts)[:-1]), strict=True):
         present, absent = np.flatnonzero(face), np.flatnonzero(~face)
-        groups = [absent[g] for g in _invaders(matrices[np.ix_(rows, absent, absent)])]
+        groups = [absent[g] for g in _invaders(links[np.ix_(rows, absent, absent)])]
         for states in filter(len, [present, *groups]):
             block = matrices[np.ix_(rows, states, states)]
-            values = np.sort(np.linalg.eigvals(block), axis=1)[:, ::-1]
-            size = np.abs(values).max(1) + terms[np.ix_(rows, states)].max(1)
+            if problem.delayed:
+                own = past[rows][:, :, states[:, None], states]
+                values, size = leading_roots(block, own, lags[rows], problem.engine)
+            else:
+                values = np.sort(np.linalg.eigvals(block), axis=1)[:, ::-1]
+                size = np.abs(values).max(1)
+            size += terms[np.ix_(rows, states)].max(1)
             if states is present:
-                at = np.ix_(rows, np.arange(len(states)))
+                at = np.ix_(rows, columns[: values.shape[1]])
                 growth[at], rotation[at] = values.real, np.abs(values.imag)
             else:
                 # Only the leading eigenvector of an invader has no negative population.
                 at = np.ix_(rows, n + states)
                 growth[at] = values.real[:, :1]
+                if problem.delayed:  # A delayed loss can make even that one oscillate.
+                    rotation[at] = np.abs(values.imag[:, :1])
             noise[at] = _NOISE * size[:, None]
     return Points(branch, u, tangent, growth, rotation, noise)
 
@@ -237,9 +259,9 @@ def _changes(problem: Problem, points: Points, contexts: np.ndarray) -> Changes:
     share = (first / (first - last))[:, None]
     u = (1 - share) * points.u[before] + share * points.u[after]
     context = contexts[points.branch[before]]
-    for i in np.flatnonzero(column >= n):
+    for i in np.flatnonzero((column >= n) & (column < 2 * n)):
         # The states of one invader share their rate of growth.
-        context[i, n : 2 * n] = points.growth[before[i], n:] == first[i]
+        context[i, n : 2 * n] = points.growth[before[i], n : 2 * n] == first[i]
     onward = points.tangent[before, n] * points.tangent[after, n]
     rotation = np.minimum(points.rotation[before, column], points.rotation[after, column])
     # A continuous rate has shrunk with its bracket, and one with a pole has grown.
@@ -248,4 +270,7 @@ def _changes(problem: Problem, points: Points, contexts: np.ndarray) -> Changes:
     outer = np.fmax(*np.abs(points.growth[wide, column]))
     inner = np.maximum(np.abs(first), np.abs(last))
     jump, pole = inner > 0.3 * outer, inner > 3 * outer
+    if problem.delayed:  # Across roots that are in doubt, only Newton's method can place a point.
+        unknown = np.cumsum(np.isnan(points.growth).any(1))
+        jump |= unknown[before] < unknown[after]
     return Changes(*(part[~pole] for part in (u, context, rotation, onward, jump)))

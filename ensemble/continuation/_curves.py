@@ -21,10 +21,12 @@ from ensemble.continuation._branches import (
 )
 from ensemble.continuation._cycle_lines import cycle_curves, with_curves
 from ensemble.continuation._degeneracies import Degeneracy, degeneracies, lyapunov_along
+from ensemble.continuation._delays import left_out
 from ensemble.continuation._points import Bifurcation, refine
 from ensemble.continuation._problem import Problem
 from ensemble.continuation._results import padded, warn_at
 from ensemble.continuation._tracing import Curve, trace
+from ensemble.kernels.delayed_field import integrated_field
 from ensemble.kernels.ranges import Range
 from ensemble.model import Model
 from ensemble.runner.labels import described, provenance, unclashed
@@ -52,7 +54,8 @@ def boundaries(model: Model, over: Space, *, cycles: bool = False, **where: Any)
     Every vertex is refined by Newton's method, so the grid's spacing does not limit accuracy.
     Curves start from the bifurcations on lines across the grid, and wherever else neighbouring
     cells differ. Those of unstable equilibria are included; those that coincide are given once.
-    The points of codimension two on the fold and Hopf curves are located too.
+    The points of codimension two on the fold and Hopf curves are located too, unless the model has
+    delays: then none is sought, `first_lyapunov` is NaN, and `cycles` must be false.
 
     Args:
         model: equations that do not depend on `t`.
@@ -78,6 +81,11 @@ def boundaries(model: Model, over: Space, *, cycles: bool = False, **where: Any)
     sweeper = Sweeper("boundaries", where)
     space = checked(model, over)
     ranges = _ranges(model, space)
+    if cycles and model.delays:
+        raise ValueError(
+            f"The model {model.name!r} has delays, and boundaries cannot follow the cycles of such "
+            "a model. Leave out cycles=True for the curves of its equilibria."
+        )
     check_free(model, space, "boundaries")
     lines = int(np.clip(2**10 >> len(model.states), 6, 20))
     scans = [_scan(model, ranges, axis, ranges[1 - axis].spread(lines), sweeper) for axis in (0, 1)]
@@ -157,7 +165,7 @@ def _starts(problem: Problem, seeds: Seeds, axis: int) -> list[tuple[Bifurcation
 
 def _traced(problem: Problem, starts: list[tuple[Bifurcation, int]]) -> list[tuple[str, Curve]]:
     found = []
-    for system in ("singular", "crossing", "hopf"):
+    for system in ("singular", "crossing", problem.hopf.name):
         if own := [start for start in starts if start[0].system == system]:
             u = np.stack([point.u for point, _ in own])
             context = np.stack([point.context for point, _ in own])
@@ -242,7 +250,9 @@ def _labelled(model: Model, problem: Problem, found: list[tuple[str, Curve]]) ->
     data["complete"] = "curve", complete, {"long_name": "followed to both its ends"}
     options = {"spans": {span.name: [span.low, span.high] for span in problem.ranges}}
     options |= {"bounds": {name: list(pair) for name, pair in model.bounds.items()}}
-    attrs = provenance("boundaries", model, problem.field.identity, names, options)
+    attrs = provenance(
+        "boundaries", model, integrated_field(model).identity, names, options
+    ) | left_out(model)
     attrs["backend"] = named(problem.engine.used)
     return xr.Dataset(data, {"state": list(model.states)}, attrs)
 

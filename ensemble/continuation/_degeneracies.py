@@ -36,6 +36,8 @@ class Degeneracy(NamedTuple):
 
 def degeneracies(problem: Problem, found: list[tuple[str, Curve]]) -> list[Degeneracy]:
     """The points on the curves `found`, by kind and then by value. Those that coincide are one."""
+    if problem.delayed:  # The test functions are those of ordinary differential equations.
+        return []
     points: list[Degeneracy] = []
     for system in FOLD, HOPF:
         curves = [curve for kind, curve in found if kind in system.kinds and len(curve.u) > 1]
@@ -55,7 +57,7 @@ def degeneracies(problem: Problem, found: list[tuple[str, Curve]]) -> list[Degen
 
 def lyapunov_along(problem: Problem, kind: str, curve: Curve) -> np.ndarray:
     """The first Lyapunov coefficient at each vertex: 0 where it is within its rounding error."""
-    if kind not in HOPF.kinds:
+    if kind not in HOPF.kinds or problem.delayed:
         return np.full(len(curve.u), np.nan)
     branch = np.zeros(len(curve.u), int)
     along = _tested(problem, HOPF, curve.context[None], branch, curve.u, curve.tangent)

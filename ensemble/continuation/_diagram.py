@@ -16,11 +16,12 @@ from ensemble.continuation._branches import (
 )
 from ensemble.continuation._cycle_search import described_cycles, families_of, hopfs_in
 from ensemble.continuation._cycles import cycles_along
+from ensemble.continuation._delays import left_out
 from ensemble.continuation._points import Bifurcation, hopf_form, refine
 from ensemble.continuation._problem import Problem
 from ensemble.continuation._results import padded, warn_at
 from ensemble.continuation._tracing import Curve
-from ensemble.kernels.field import field_of
+from ensemble.kernels.delayed_field import integrated_field
 from ensemble.kernels.ranges import Range
 from ensemble.model import Model, interval
 from ensemble.runner.labels import described, provenance
@@ -34,6 +35,9 @@ def bifurcations(
 
     No guesses or step sizes are needed. Branches start from all the equilibria at up to 1,024
     values, so disconnected ones are found unless they fit between two of those.
+
+    With delays, stability and Hopf points come from the roots of the characteristic equation.
+    `first_lyapunov` is then NaN, and the variables of cycles are left out.
 
     Args:
         model: equations that do not depend on `t`.
@@ -75,6 +79,7 @@ def bifurcations(
         "The equations may be undefined or not smooth there. See branch_complete; "
         "the other branches are kept.",
     )
+    cycles = cycles and not model.delays
     if cycles:
         data |= cycles_along(model, free, data["value"][1][data["kind"][1] == "hopf"], sweeper)
         hopfs = hopfs_in(xr.Dataset(data), free)
@@ -106,7 +111,9 @@ def labelled(
 ) -> xr.Dataset:
     name, span = free.name, [free.low, free.high]
     options = {"name": name, "span": span} | options
-    attrs = provenance(analysis, model, field_of(model).identity, [name], options)
+    attrs = provenance(
+        analysis, model, integrated_field(model).identity, [name], options
+    ) | left_out(model)
     attrs["backend"] = named(sweeper.engine.used)
     result = xr.Dataset(data, {"state": list(model.states)}, attrs)
     result["value"].attrs = {"long_name": name, "name": name, "span": np.array(span)}

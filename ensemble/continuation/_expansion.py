@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from ensemble.continuation._problem import Problem
-from ensemble.kernels.normal_forms import Expansion, Values
+from ensemble.kernels.defining import DelayedExpansion
+from ensemble.kernels.normal_forms import Values
 
 # At no special angle, since a null vector of the Jacobian would not span the plane with its image.
 _PHASE = np.exp(0.9j)
@@ -16,7 +17,7 @@ _NOISE = 1e-12
 _RARE = 0.01
 
 
-class Expansions(Expansion):
+class Expansions(DelayedExpansion):
     """At each of the points `u`. One that has no Jacobian is not `smooth`."""
 
     xp = np
@@ -70,6 +71,18 @@ class Expansions(Expansion):
     def in_plane(self, trace: np.ndarray, product: np.ndarray) -> Values:
         value = trace / 2 + np.sqrt(trace**2 / 4 - product + 0j)
         return _unit((self._nearest(value, False) * _PHASE).real)
+
+    def mode(self, frequency: Values) -> Values:
+        past, lags = self._problem.past(self._u, self._context)
+        root = 1j * frequency[:, None]
+        delayed = np.einsum("pk,pkij->pij", np.expm1(-root * lags), np.nan_to_num(past))
+        matrices = self.matrix + delayed - root[..., None] * np.eye(self._problem.n)
+        vectors = np.zeros(self.block.shape, complex)
+        for vector, matrix, block in zip(vectors, matrices, self.block, strict=True):
+            vector[block] = np.linalg.svd(matrix[np.ix_(block, block)])[2][-1].conj()
+        # Where the frequency vanishes, a real vector would lead on along the curve of folds.
+        largest = np.take_along_axis(vectors, np.abs(vectors).argmax(1)[:, None], 1)
+        return vectors * np.abs(largest) / largest * _PHASE
 
     def solve(self, matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
         solution = np.full((*right.shape, 1), np.nan, np.result_type(matrix, right))

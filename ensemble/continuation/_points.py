@@ -7,7 +7,7 @@ import numpy as np
 from ensemble.continuation._branches import Changes
 from ensemble.continuation._expansion import Expansions
 from ensemble.continuation._problem import Problem
-from ensemble.kernels.defining import CROSSING, FOLD, HOPF, INVASION, DefiningSystem
+from ensemble.kernels.defining import CROSSING, FOLD, INVASION, DefiningSystem
 
 _NEAR = 1e-4  # Bisection comes far closer, so a root beyond this is another one.
 _SLIGHT_PUSH = 1e-3  # The most that a crossing shows when bisection alone has located it.
@@ -52,7 +52,7 @@ def refine(
             if regular or (fallback[i] and not changes.jump[i]):
                 found[i] = system, exact if regular else rough, bool(regular)
 
-    attempt(HOPF, rotating, rotating)
+    attempt(problem.hopf, rotating, rotating)
     attempt(INVASION, ~rotating & invasion, invasion)
     push = np.abs(at.push(at.eigenvector(0.0, left=True))).max(1)
     attempt(CROSSING, ~rotating & ~invasion, (changes.onward > 1e-8) & (push < _SLIGHT_PUSH))
@@ -61,7 +61,7 @@ def refine(
     points: list[Bifurcation] = []
     seen: dict[bytes, list[np.ndarray]] = {}
     for i, (system, u, regular) in sorted(found.items(), key=lambda item: not item[1][2]):
-        key = np.r_[context[i, :n], context[i, 2 * n :], system is HOPF].tobytes()
+        key = np.r_[context[i, :n], context[i, 2 * n :], system is problem.hopf].tobytes()
         earlier = seen.setdefault(key, [])
         if any(np.abs(u[:shown] - old).max() < (1e-8 if regular else 1e-5) for old in earlier):
             continue
@@ -74,5 +74,5 @@ def refine(
 def hopf_form(problem: Problem, point: Bifurcation) -> tuple[float, float]:
     """The angular frequency and the first Lyapunov coefficient."""
     at = Expansions(problem, point.u[None], point.context[None])
-    coefficient = HOPF.normal_form(at, point.u[None, problem.visible :]).value[0]
+    coefficient = problem.hopf.normal_form(at, point.u[None, problem.visible :]).value[0]
     return np.sqrt(point.u[-1]) * problem.units.speed, coefficient

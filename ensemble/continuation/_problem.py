@@ -11,9 +11,9 @@ import numpy as np
 
 from ensemble.compiler.engine import Engine
 from ensemble.kernels.correction import WIDTH, Chart, Corrected, Correction
-from ensemble.kernels.defining import Units
+from ensemble.kernels.defining import DELAYED_HOPF, HOPF, SYSTEMS, Hopf, Units
 from ensemble.kernels.field import Field
-from ensemble.kernels.linearised import Forms, Jacobian, Linearised
+from ensemble.kernels.linearised import Forms, Jacobian, Linearised, PastJacobians
 from ensemble.kernels.ranges import Range, Spacing
 from ensemble.kernels.roots.laws import Laws
 
@@ -22,7 +22,10 @@ _FARTHEST = 60  # factors of e
 
 @dataclass(frozen=True)
 class Problem:
-    """`bounds` holds the lowest and the highest value of each state."""
+    """`bounds` holds the lowest and the highest value of each state.
+
+    With delays, `delayed` is the true field, and `field` takes the past to be the present.
+    """
 
     field: Field
     laws: Laws
@@ -30,6 +33,11 @@ class Problem:
     bounds: np.ndarray
     ranges: tuple[Range, ...]
     engine: Engine
+    delayed: Field | None = None
+
+    @property
+    def hopf(self) -> Hopf:
+        return HOPF if self.delayed is None else DELAYED_HOPF
 
     @property
     def n(self) -> int:
@@ -78,7 +86,7 @@ class Problem:
         # An equilibrium may lie on a bound for all values.
         low, high = low - 1e-9, high + 1e-9
         low[self.n : self.visible], high[self.n : self.visible] = 0, 1
-        if system == "hopf":
+        if isinstance(SYSTEMS[system], Hopf):
             low[-1] = 0
         return low, high
 
@@ -89,6 +97,16 @@ class Problem:
             Jacobian(self.field, self.laws), self._at(u, context), self.units
         )
         return matrix * (scale / scale[:, None] / speed), terms / speed
+
+    def past(self, u: np.ndarray, context: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Jacobians by the past states and the lengths of the delays, both without units."""
+        assert self.delayed is not None
+        assert self.delayed.delays is not None
+        kernel = PastJacobians(self.field, self.delayed)
+        theta = self.members(u, context)[:, self.n :].T
+        lags = [np.broadcast_to(x, len(u)) for x in self.delayed.delays.lags(theta)]
+        matrices = self.engine(kernel, self._at(u, context), self.units)
+        return matrices, np.column_stack(lags) * self.units.speed
 
     def forms(self, u: np.ndarray, context: np.ndarray, *vectors: np.ndarray) -> Any:
         """The rates' second and third derivatives along three real vectors, without units."""
@@ -115,7 +133,8 @@ class Problem:
             return Corrected(u.copy(), np.zeros(0, bool), u.copy(), np.zeros(0))
         shown, places = self.visible, tuple(r.place for r in self.ranges)
         rows = np.hstack([u, (np.zeros_like(u) if normal is None else normal)[:, :shown], context])
-        kernel = Correction(Linearised(self.field, self.laws, system, places))
+        delayed = self.delayed if system == DELAYED_HOPF.name else None
+        kernel = Correction(Linearised(self.field, self.laws, system, places, delayed))
         u, converged, tangent, sense = self.engine(kernel, rows, self.chart)
         u = np.array(u)
         if self.field.nonnegative:

@@ -5,6 +5,7 @@ root at a generic bifurcation (Govaerts, Numerical Methods for Bifurcations of D
 Equilibria, 2000). So Newton's method refines it, and it can be differentiated implicitly.
 """
 
+from abc import abstractmethod
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from ensemble.kernels.roots.system import uneven, vanishing
 
 # A coefficient that is not this many times its noise may be zero at a point found by bisection.
 _CLEAR = 1e4
+_SERIES = 1e-3  # Below this square of an angle, four terms give its sine and cosine exactly.
 
 
 class Units(NamedTuple):
@@ -31,12 +33,16 @@ class Units(NamedTuple):
 
 
 class Flow(NamedTuple):
-    """A model's rates on the face where the states `present` are."""
+    """A model's rates on the face where the states `present` are.
+
+    With delays, `field` takes the past to be the present, and `delayed` is the true field.
+    """
 
     field: Field
     laws: Laws
     units: Units
     present: Array
+    delayed: Field | None = None
 
     def rates(self, y: Array, member: Array) -> Array:
         """The rates, with a pull towards each conserved total that is zero at that total.
@@ -68,6 +74,18 @@ class Flow(NamedTuple):
         return jax.jvp(
             lambda y: self.scaled(y, member), (self.inside(y),), (v * self.units.scale,)
         )[1]
+
+    def along_past(self, y: Array, member: Array, v: Array) -> Array:
+        """The sum over the delays of A_k v[k], without units. A_k is the Jacobian by `past[k]`."""
+        assert self.delayed is not None
+        field, (scale, speed) = self.delayed, self.units
+        now, theta = self.inside(y), self.field.split(member)[1]
+
+        def rates(past: Array) -> Array:
+            return field(0.0, now, jnp.concatenate([theta, past.ravel()]))
+
+        moved: Array = jax.jvp(rates, (jnp.stack([now] * len(v)),), (v * scale,))[1]
+        return moved / (scale * speed)
 
     def forms(self, y: Array, member: Array, a: Array, b: Array, c: Array) -> tuple[Array, Array]:
         """The second derivative of the rates along (a, b), and the third along (a, b, c)."""
@@ -281,10 +299,73 @@ class Hopf(DefiningSystem):
         return generic
 
 
+class DelayedExpansion(Expansion):
+    """An expansion that also knows how the rates depend on the past."""
+
+    @abstractmethod
+    def mode(self, frequency: Values) -> Values:
+        """The complex unit vector in the block that is nearest to oscillating at `frequency`."""
+
+
+class DelayedHopf(Hopf):
+    """(i w I - A_0 - sum of A_k exp(-i w tau_k)) v = 0, for v = a - i b / w and k = w**2.
+
+    These are the unknowns of `Hopf`, so the root stays regular at k = 0 here too. With
+    J = A_0 + sum of A_k, c = cos(w tau_k) - 1 and s = sin(w tau_k) / w, the equations are
+    J a + sum of A_k (c a - s b) = b and J b + sum of A_k (c b + k s a) = -k a.
+    """
+
+    name = "delayed_hopf"
+
+    def residual(self, flow: Flow, y: Array, member: Array, extra: Array, fixed: Fixed) -> Array:
+        assert flow.delayed is not None
+        assert flow.delayed.delays is not None
+        n, block, guide = len(y), fixed.block, fixed.guide[:-1]
+        a, b, k = extra[:n], extra[n:-1], extra[-1]
+        lags = flow.units.speed * jnp.array(flow.delayed.delays.lags(member[n:]), float)[:, None]
+        cosine, sinc = _cosine_and_sinc(k * lags**2)
+        c, s = cosine - 1, lags * sinc
+
+        def image(now: Array, past: Array) -> Array:
+            now, past = jnp.where(block, now, 0), jnp.where(block, past, 0)
+            return flow.along(y, member, now) + flow.along_past(y, member, past)
+
+        real = jnp.where(block, image(a, c * a - s * b) - b, a)
+        imaginary = jnp.where(block, image(b, c * b + k * s * a) + k * a, b)
+        # One state can oscillate, so the phase cannot be fixed by a direction across `a`.
+        phase = guide[:n] @ b - guide[n:] @ a
+        rest = DefiningSystem.residual(self, flow, y, member, extra, fixed)
+        return jnp.concatenate([rest, real, imaginary, _sized(extra[:-1], guide), phase[None]])
+
+    def start(self, at: Expansion, trace: Values, product: Values) -> Values:
+        assert isinstance(at, DelayedExpansion)
+        frequency = np.sqrt(product)
+        v = at.mode(frequency)
+        plane = np.hstack([v.real, -frequency[:, None] * v.imag])
+        return np.column_stack([plane / np.linalg.norm(plane, axis=1, keepdims=True), product])
+
+    def normal_form(self, at: Expansion, extra: np.ndarray) -> Estimate:
+        """Not known: the formula for ordinary equations does not hold with a delay."""
+        return Estimate(*np.full((2, len(extra)), np.nan))
+
+
+def _cosine_and_sinc(square: Array) -> tuple[Array, Array]:
+    """cos(x) and sin(x) / x from the `square` of x, in which both are smooth through zero.
+
+    A Hopf curve ends at zero, so only Newton's iterates are ever a little below it.
+    """
+    small = square < _SERIES
+    x = jnp.sqrt(jnp.where(small, 1, square))
+    cosine = 1 - square / 2 * (1 - square / 12 * (1 - square / 30))
+    sinc = 1 - square / 6 * (1 - square / 20 * (1 - square / 42))
+    return jnp.where(small, cosine, jnp.cos(x)), jnp.where(small, sinc, jnp.sin(x) / x)
+
+
 def _sized(v: Array, guide: Array) -> Array:
     return (v @ guide - jnp.sqrt(guide @ guide))[None]
 
 
 FOLD, INVASION, CROSSING, HOPF = Fold(), Invasion(), Crossing(), Hopf()
-SYSTEMS = {system.name: system for system in (DefiningSystem(), FOLD, CROSSING, HOPF)}
+DELAYED_HOPF = DelayedHopf()
+SYSTEMS = {system.name: system for system in (DefiningSystem(), FOLD, CROSSING, HOPF, DELAYED_HOPF)}
 """The system that supplies the residual of each name."""

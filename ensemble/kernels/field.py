@@ -25,7 +25,9 @@ from ensemble.model import Equations, Model
 from ensemble.numerics import linalg
 from ensemble.numerics.eigen import LARGEST_UNROLLED
 
-_HONOUR_DELAYS = "simulate, equilibria, stability_map, fit, the outcomes over time"
+_HONOUR_DELAYS = (
+    "simulate, equilibria, stability_map, bifurcations, boundaries, fit, the outcomes over time"
+)
 _LARGEST = 40_000
 # Equations written state by state have about one scalar operation for each of JAX's, or fewer.
 _ARRAY_WIDTH = 2

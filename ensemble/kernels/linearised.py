@@ -42,6 +42,7 @@ class Linearised:
     laws: Laws
     system: str
     places: tuple[int, ...]
+    delayed: Field | None = None
 
     def __call__(self, row: Array, units: Units) -> tuple[Array, Array]:
         both: tuple[Array, Array] = pruned(self._dense, row, units, whole=self.field.whole)
@@ -50,7 +51,7 @@ class Linearised:
     def at(self, x: Array, member: Member, frame: Frame) -> tuple[Flow, Array, Array]:
         """The rates, the state and the whole member that the unknowns `x` stand for."""
         y, values, _ = _parts(x, self.field.n, len(self.places))
-        flow = Flow(self.field, self.laws, frame.units, frame.present)
+        flow = Flow(self.field, self.laws, frame.units, frame.present, self.delayed)
         return flow, y, vector(replaced(member, self.places, values))
 
     def residual(self, x: Array, member: Member, frame: Frame) -> Array:
@@ -85,6 +86,28 @@ class Jacobian:
             matrix -= Flow(self.field, self.laws, units, present > 0).pull(y, theta)
         terms = self.field.rounding(y, theta)[1]
         return matrix, jnp.where(jnp.isfinite(terms), terms, 0)
+
+
+@dataclass(frozen=True)
+class PastJacobians:
+    """The Jacobians by the past states, on (delay, rate, state) and without units.
+
+    A row holds the state, the mask `present` and the member.
+    """
+
+    field: Field
+    delayed: Field
+
+    def __call__(self, row: Array, units: Units) -> Array:
+        matrices: Array = pruned(self._dense, row, units, whole=self.field.whole)
+        return matrices
+
+    def _dense(self, row: Array, units: Units) -> Array:
+        y, present, member = _parts(row, self.field.n, self.field.n)
+        flow = Flow(self.field, Laws(), units, present > 0, self.delayed)
+        assert self.delayed.delays is not None
+        still = jnp.zeros((len(self.delayed.delays.lengths), len(y)))
+        return jnp.swapaxes(jax.jacfwd(flow.along_past, 2)(y, member, still), 0, 1)
 
 
 @dataclass(frozen=True)
