@@ -49,6 +49,7 @@ lint: $(READY)
 bench: $(READY)
 	-$(BIN)/python $(INSTALL) --only-binary :all: heyoka
 	-$(BIN)/python $(INSTALL) --only-binary :all: rebop
+	-$(BIN)/python $(INSTALL) jitcdde
 	$(BIN)/python -m benchmarks $(OPTIONS)
 
 docs: $(READY)

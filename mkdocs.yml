@@ -15,6 +15,7 @@ nav:
   - attractors-and-bifurcations.md
   - seasons-and-events.md
   - noise.md
+  - delays.md
   - gradients-and-fitting.md
   - big-sweeps.md
   - backends.md

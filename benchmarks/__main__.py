@@ -13,8 +13,8 @@ import pandas as pd
 from benchmarks import report
 
 SUITES = (  # noqa: SIM905
-    "integration scaling maps attractors cycles gradients events noise delays fitting storing "
-    "waiting large cliffs devices release reports"
+    "integration scaling maps attractors cycles gradients events noise delays delayed_runs fitting "
+    "storing waiting large cliffs devices release reports"
 ).split()
 
 

@@ -1,14 +1,13 @@
 """Random paths on one core, against rebop and plain Diffrax; and how `risk` grows."""
 
 import importlib.util
-import os
 from typing import Any
 
 import jax
 import numpy as np
 
 import ensemble as en
-from benchmarks.timing import Row, against_ours, alone, timed
+from benchmarks.timing import Row, against_ours, alone, on_one_core, timed
 
 _PAIR = {"prey": 1000, "predator": 1000}
 _BIRTH, _ATTACK, _DEATH, _END = 1.0, 0.001, 1.0, 10.0
@@ -16,12 +15,6 @@ _BIRTH, _ATTACK, _DEATH, _END = 1.0, 0.001, 1.0, 10.0
 _NOISE, _TIMES = 0.5, np.arange(10.0, 21, 2)
 _MEAN = 1 - _NOISE**2 / 2
 _VARIANCE = _NOISE**2 / 2 * _MEAN
-
-
-def _on_one_core(function: Any, *args: Any) -> Row:
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
-    return function(*args)
 
 
 def predation() -> en.Model:
@@ -100,15 +93,15 @@ def _risk(count: int) -> Row:
 
 def run(quick: bool) -> list[Row]:
     """`over_ours` is a peer's time over ours: for each event, or at no larger weak error."""
-    reactions = [alone(_on_one_core, _our_reactions, 1000)]
+    reactions = [alone(on_one_core, _our_reactions, 1000)]
     if importlib.util.find_spec("rebop"):
-        reactions.append(alone(_on_one_core, _rebop, 1000))
+        reactions.append(alone(on_one_core, _rebop, 1000))
     for row in reactions:
         row["event_ns"] = 1e9 * row["warm_s"] / row["events"]
         row["over_ours"] = row["event_ns"] / reactions[0]["event_ns"]
     count = 20_000 if quick else 100_000
-    paths = [alone(_on_one_core, _our_paths, count, dt) for dt in (2 / 3, 0.5, 0.25, 0.125, None)]
-    for solver, dt in ("Euler", 0.125), ("Euler", 0.025), ("Heun", 0.25), ("Heun", 0.0625):
-        paths.append(alone(_on_one_core, _diffrax, count, solver, dt))
-    growth = [alone(_on_one_core, _risk, count) for count in (1000, 10_000, 100_000)]
+    paths = [alone(on_one_core, _our_paths, count, dt) for dt in (2 / 3, 0.5, 0.25, 0.125, None)]
+    for solver, dt in ("Euler", 0.025), ("Heun", 0.25), ("Heun", 0.0625):
+        paths.append(alone(on_one_core, _diffrax, count, solver, dt))
+    growth = [alone(on_one_core, _risk, count) for count in (1000, 10_000, 100_000)]
     return reactions + against_ours(paths) + growth

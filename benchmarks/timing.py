@@ -58,6 +58,13 @@ def against_ours(rows: list[Row]) -> list[Row]:
     return [row if row["method"] == "ensemble" else row | {"over_ours": ratio(row)} for row in rows]
 
 
+def on_one_core(function: Callable[..., Any], *args: Any) -> Any:
+    """For `alone`, since the process stays on that core."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
+    return function(*args)
+
+
 def alone(function: Callable[..., Any], *args: Any) -> Any:
     """Run in a fresh process, so that first calls are first and memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
