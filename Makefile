@@ -12,15 +12,18 @@ RUNNERS := pytest pytest-xdist hypothesis cloudpickle
 CORE := $(addprefix tests/test_,$(addsuffix .py,\
 	operations compiler tracing cache cuda backends released simulate equilibria))
 MORE := $(addprefix tests/test_,$(addsuffix .py,attractors outcomes bifurcations fit switches events \
-	search intervals singular cycles outcome_warnings))
+	search intervals singular cycles outcome_warnings noise delays))
 
-.PHONY: demo test test-all test-newest test-oldest lint bench docs gpu-check gpu-test
+.PHONY: demo test test-long test-all test-newest test-oldest lint bench docs gpu-check gpu-test
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py
 
 test: $(READY)
-	$(BIN)/python $(PYTEST) -m "not slow"
+	$(BIN)/python $(PYTEST) -m "not slow and not long"
+
+test-long: $(READY)
+	$(BIN)/python $(PYTEST) -m "long and not slow"
 
 test-all: $(READY)
 	$(BIN)/python $(PYTEST)
@@ -29,7 +32,7 @@ test-newest:
 	$(NEWEST_PYTHON) -m venv $(VENV)-newest
 	$(VENV)-newest/bin/python $(INSTALL) --upgrade jax $(RUNNERS) --editable ".[gpu-check]"
 	$(VENV)-newest/bin/python examples/demo.py
-	$(VENV)-newest/bin/python $(PYTEST) -m "not slow" $(CORE) $(MORE)
+	$(VENV)-newest/bin/python $(PYTEST) -m "not slow and not long" $(CORE) $(MORE)
 
 # With numba, which holds NumPy and llvmlite back.
 test-oldest:

@@ -98,6 +98,7 @@ def test_example_draws_a_figure(script):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.ipynb")), ids=short)
+@pytest.mark.long
 def test_notebook(path):
     notebook, namespace = nbformat.read(path, as_version=4), {"__name__": "__main__"}
     nbformat.validate(notebook)

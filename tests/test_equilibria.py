@@ -180,6 +180,7 @@ def test_many_roots_with_all_states_present():
     assert (result.n_equilibria, result.n_stable) == (27, 8)
 
 
+@pytest.mark.long
 def test_twelve_species():
     a = np.eye(12) + np.random.default_rng(3).uniform(0, 0.9, (12, 12)) * (1 - np.eye(12))
     count, stable = 1, 0

@@ -161,6 +161,7 @@ def _pulsed_exactly(N, r, T, q):
     return grown(N, 3.5 - 3 * T)
 
 
+@pytest.mark.long
 def test_first_and_second_derivatives_across_pulses():
     final, values = outcomes.final(pulsed, 3.5, state="N"), jnp.array([0.5, 1, 1, 0.3])
 
@@ -196,6 +197,7 @@ def test_the_map_over_the_period_and_the_size_of_a_pulse():
     assert float(abs(found.period - found["T"]).max()) < 1e-12
 
 
+@pytest.mark.long
 def test_the_cycle_of_a_model_that_resets():
     found = en.attractors(reset, en.grid(top=[0.9, 0.9995, 1.5]))
     assert found.behaviour.values.tolist() == [Behaviour.CYCLE] * 2 + [Behaviour.EQUILIBRIUM]
@@ -204,6 +206,7 @@ def test_the_cycle_of_a_model_that_resets():
     assert period.gradient.values == pytest.approx([-np.log(11), 1 / 0.09])
 
 
+@pytest.mark.long
 def test_pulses_of_breeding_double_their_period_and_turn_chaotic():
     ricker = constant(every(1, lambda t, y, p: y * jnp.exp(p.r * (1 - y / 2))), r=1)
     found = en.attractors(ricker, en.grid(r=[2.3, 2.6, 3]))
@@ -211,11 +214,13 @@ def test_pulses_of_breeding_double_their_period_and_turn_chaotic():
     assert found.period[:2].values == pytest.approx([2, 4])
 
 
+@pytest.mark.long
 def test_a_pulsed_quota_is_an_extinction():
     model = logistic(every(1, lambda t, y, p: y - p.quota), quota=0.5)
     assert en.attractors(model).behaviour == Behaviour.EXTINCTION
 
 
+@pytest.mark.long
 def test_a_pulse_can_keep_or_break_a_conservation_law():
     def effect(t, y, p):
         return y[0] + p.kept * y[1] / 2 + (1 - p.kept) * (2 - y[0]) / 2, y[1] / 2

@@ -66,6 +66,7 @@ def test_every_number_agrees_with_a_fit_of_the_closed_form(scale):
 
 
 @pytest.mark.parametrize(("scale", "states"), [("linear", ["u1", "u2", "u3"]), ("log", ["u3"])])
+@pytest.mark.long
 def test_a_long_noisy_cycle_needs_no_guess(scale, states):
     clean = cycle(np.linspace(0, 800, 201))[states]
     errors = noise(clean.shape, 0.2 if scale == "log" else 0.02)
@@ -189,6 +190,7 @@ def lotka_volterra(t, y, a, b, c, d):
     return [y[0] * (a - b * y[1]), y[1] * (c * y[0] - d)]
 
 
+@pytest.mark.long
 def test_a_narrow_minimum_on_a_bound_is_found_or_the_search_says_that_it_has_not_settled():
     """The period drifts, as in real counts. The best-ranked starts lead to twice the least loss."""
     t, rng = np.arange(1.0, 41), np.random.default_rng(8)

@@ -118,6 +118,7 @@ def complex_step(model, direction, end):
 
 
 @pytest.mark.usefixtures("xla")
+@pytest.mark.long
 def test_an_average_by_ten_thousand_parameters():
     model = competitors(100)
     result = en.sensitivity(outcomes.average(model, (1, 3), state="y7"))
@@ -146,6 +147,7 @@ def test_a_stiff_member_leaves_reverse_mode_for_the_implicit_solver(monkeypatch)
 
 
 @pytest.mark.usefixtures("xla")
+@pytest.mark.long
 def test_an_equilibrium_by_every_parameter():
     model = competitors(64)
     present = list(model.states)[:-1]
@@ -243,6 +245,7 @@ def test_blocks_are_replaced_by_position():
     assert vector(part(member, 4, 6)).tolist() == [4, 50]
 
 
+@pytest.mark.long
 def test_batched_linear_algebra_on_several_threads_does_not_hang():
     """In a process of its own, since nothing can interrupt XLA's threads."""
     code = """

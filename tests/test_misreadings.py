@@ -25,6 +25,7 @@ def test_ranges_count_in_the_proof_that_states_are_nonnegative():
     assert en.parse(CUSP, ranges={"h": (-1, 1)}, nonnegative=True).nonnegative
 
 
+@pytest.mark.long
 def test_the_command_finds_an_equilibrium_that_its_values_make_negative(tmp_path, capsys):
     (path := tmp_path / "cusp.ode").write_text(CUSP)
     main(["equilibria", str(path), "--set", "h=-6"])

@@ -100,6 +100,7 @@ def test_a_stored_result_is_the_one_in_memory_and_is_computed_once(call, folder,
     assert contents(folder) == before
 
 
+@pytest.mark.long
 def test_killed_at_any_moment_a_sweep_resumes_to_the_same_bits(tmp_path, unbroken, computed):
     rng = np.random.default_rng(5)
     chunks = len(store.portable_tiling(*job_of(MODEL, OVER)))

@@ -181,6 +181,7 @@ def test_a_quota_that_stops_at_zero():
     assert final(model, [3, 4, 100]).ravel() == pytest.approx([0.1, 0, 0], abs=1e-12)
 
 
+@pytest.mark.long
 def test_patches_that_fall_into_step_do_not_chatter():
     def rhs(t, y, p):
         moving = jnp.abs(y[0] - y[1])
@@ -189,6 +190,7 @@ def test_patches_that_fall_into_step_do_not_chatter():
     assert final(en.Model(rhs, {"a": 0.1, "b": 0.7}, {}), 1000) == pytest.approx(1)
 
 
+@pytest.mark.long
 def test_a_large_model_with_a_season():
     def rhs(t, y, p):
         return y * (p.r - jnp.where(t % 1 < p.length, 2, 0)) + p.A @ jnp.maximum(y, 0)
@@ -242,6 +244,7 @@ def _capped_exactly(x, r1, r2, K):
     return K * jnp.exp(r2 * (20 - jnp.log(K / x) / r1))
 
 
+@pytest.mark.long
 def test_second_derivatives_in_both_modes_and_under_jit():
     outcome, at = outcomes.final(capped, 20, state="x"), jnp.array([1, 0.3, 0.1, 20])
 
@@ -292,6 +295,7 @@ def test_switches_that_coincide_keep_their_own_derivatives():
     np.testing.assert_allclose(found, 0.5 * np.eye(2), atol=1e-9)
 
 
+@pytest.mark.long
 def test_windows_and_their_derivatives():
     peak = en.sensitivity(outcomes.maximum(lockdown, (0, 20), state="I"))
     np.testing.assert_allclose(peak.gradient, np.e**3 * np.array([0.3, 10, 0]), atol=1e-5)
@@ -304,6 +308,7 @@ def test_windows_and_their_derivatives():
     assert found.gradient.item() == pytest.approx((mean(10.0001) - mean(9.9999)) / 2e-4, rel=1e-6)
 
 
+@pytest.mark.long
 def test_an_observable_that_is_brief_is_seen_too():
     catch = {"catch": lambda t, y, p: jnp.where(jnp.abs(t - 3) < 0.001, y[0], 0)}
     model = en.Model(lambda t, y, p: 1.0, {"x": 0}, {}, observables=catch)
@@ -384,6 +389,7 @@ def test_sliding_that_is_not_defined_says_so():
         assert en.simulate(model, t=5).status == Status.EVENTS_PILED_UP
 
 
+@pytest.mark.long
 def test_a_sliding_equilibrium_among_ordinary_ones():
     found = en.attractors(harvested, en.grid(K=[0.1, 0.5, 0.999, 2]))
     assert (found.behaviour == Behaviour.EQUILIBRIUM).all()
@@ -391,6 +397,7 @@ def test_a_sliding_equilibrium_among_ordinary_ones():
     assert found.lyapunov.values == pytest.approx([-0.2, -np.inf, -np.inf, -1])
 
 
+@pytest.mark.long
 def test_a_cycle_that_slides_for_a_while():
     def rhs(t, y, p):
         eaten = y[0] * y[1] / (1 + y[0])

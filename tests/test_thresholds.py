@@ -37,6 +37,7 @@ def test_the_lowest_of_two_hopf_points_is_that_of_bifurcations():
     assert_allclose(en.evaluate(threshold(competition, "alpha2", (0.3, 1))).value, lowest, 1e-10)
 
 
+@pytest.mark.long
 def test_a_fold_under_every_transformation():
     fold = threshold(fished, "h", (0, 1), kind="fold")
 
@@ -122,6 +123,7 @@ def test_a_change_that_destroys_the_point_has_no_derivative():
     assert result.status.values.tolist() == [Status.DERIVATIVE_NOT_FINITE, Status.UNDEFINED]
 
 
+@pytest.mark.long
 def test_a_neutral_saddle_and_a_centre_are_no_hopf_points():
     def rhs(t, y, p):
         return y[1], -p.k * y[0] + (p.c * (p.a - 0.3) - p.d) * y[1]
