@@ -1,6 +1,8 @@
 """Runs of the delayed logistic equation to t = 100 on one core, against jitcdde."""
 
+import contextlib
 import importlib.util
+import tempfile
 import warnings
 
 import numpy as np
@@ -34,7 +36,9 @@ def _jitcdde(rtol: float, exact: np.ndarray) -> Row:
     warnings.simplefilter("ignore")
     r = symengine.Symbol("r")
     system = jitcdde([r * y(0) * (1 - y(0, t - 1))], control_pars=[r], verbose=False)
-    system.compile_C(simplify=False)
+    # It builds with setuptools, which would read our own pyproject.toml.
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        system.compile_C(simplify=False)
 
     def final(rate: float) -> float:
         system.purge_past()
