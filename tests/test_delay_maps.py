@@ -204,3 +204,11 @@ def test_the_identity_includes_the_delays():
 def test_other_analyses_of_equilibria_refuse(analysis):
     with pytest.raises(ValueError, match="has delays"):
         analysis(GESTATION)
+
+
+def test_a_small_delayed_block_among_many_states():
+    matrices = np.zeros((1, 2, 9, 9))
+    matrices[0, 0] = np.diag([0, *range(-9, -1)])
+    matrices[0, 1, 0, 0] = -np.pi / 2
+    roots = rightmost_roots(matrices, np.ones((1, 1)), 9)[0]
+    np.testing.assert_allclose(np.abs(roots[0, :2].imag), np.pi / 2)

@@ -1,6 +1,7 @@
 """`ensemble bifurcations`: the thresholds along one parameter."""
 
 import argparse
+import math
 
 import ensemble as en
 from ensemble.cli import _inputs, _options, _outputs
@@ -41,5 +42,6 @@ def run(args: argparse.Namespace) -> None:
     for kind, value, _, frequency, first in zip(
         *(result[v].values for v in _ON_POINT), strict=True
     ):
-        more = f"  frequency {frequency:.6g}, first Lyapunov coefficient {first:.6g}"
+        more = f"  frequency {frequency:.6g}"
+        more += "" if math.isnan(first) else f", first Lyapunov coefficient {first:.6g}"
         print(f"  {kind:<14}{value:<16.10g}{more if kind == 'hopf' else ''}".rstrip())

@@ -174,6 +174,9 @@ def _checked(
     """`_of_block` at one resolution."""
     slowest = block.slowest()
     roots, errors = _distinct(block, _guesses(block, degree, wanted + degree // 2), slowest)
+    # A small block at a low degree has fewer guesses than a large model wants roots.
+    missing = (0, 0), (0, max(0, wanted - roots.shape[1]))
+    roots, errors = (np.pad(x, missing, constant_values=np.nan) for x in (roots, errors))
     last = np.fmax(roots[:, wanted - 1].real, floor)
     # The line keeps clear of the known roots, but not so far left that the delayed terms swell.
     scale = np.minimum(np.abs(last) + slowest, 1 / block.lags.max(0))
