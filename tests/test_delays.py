@@ -130,6 +130,14 @@ def test_a_delay_of_many_steps_takes_a_larger_ring():
     np.testing.assert_allclose(found.trajectory[:, 0], [exact(3, 1, 0.1), -1 / 6], 1e-7)
 
 
+def test_the_echo_of_a_brief_season_is_not_stepped_over():
+    def rhs(t, y, p, past):
+        return jnp.where((t > 30) & (t < 30.02), jnp.where(t < 30.01, 100, -100), 0), past[0, 0]
+
+    model = en.Model(rhs, {"u": 0, "v": 0}, {}, delays=[7], nonnegative=False)
+    assert final(model, 100)[1] == pytest.approx(0.01, rel=1e-6)
+
+
 def test_a_brief_season_is_not_stepped_over():
     def rhs(t, y, p, past):
         return y * (0.1 - jnp.where(t % 1 < 0.01, 10, 0)) + 0 * past[0]

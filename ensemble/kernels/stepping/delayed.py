@@ -63,10 +63,16 @@ class _Piece(NamedTuple):
 
 
 class _Ring(NamedTuple):
-    """How many steps have been stored, and the first of them that each delay can still read."""
+    """How many steps have been stored, and the first of them that each delay can still read.
+
+    For each delay, `switches` has the next stored step that ended on a switch. `echo` is the time
+    at which the soonest of those is felt.
+    """
 
     stored: Array
     firsts: Array
+    switches: Array
+    echo: Array
 
 
 class DelayStepper(Stepper):
@@ -86,7 +92,7 @@ class DelayStepper(Stepper):
     def memory_of_steps(self) -> Callback:
         return _Past(self)
 
-    def recalling(self, notes: Any, buffers: Any) -> Stepper:
+    def recalling(self, notes: Any, buffers: Any) -> "DelayStepper":
         bound = copy.copy(self)
         bound._stored = notes, buffers
         bound._method = _Iterated(self._method.inner, bound)  # type: ignore[attr-defined]
@@ -119,7 +125,7 @@ class DelayStepper(Stepper):
             ring, rows = self._stored
             index = _covering(ring, rows, ring.firsts[k], sought)
             row = recall(rows, index & (self.ring_size - 1))
-            old = _Piece(row[0], row[1], row[2:].reshape(own.powers.shape))
+            old = _Piece(row[0], row[1], row[2:-1].reshape(own.powers.shape))
             piece = _Piece(
                 *(jnp.where(index < ring.stored, *pair) for pair in zip(old, own, strict=True))
             )
@@ -252,44 +258,61 @@ class _Iterated(NamedTuple):
 
 
 class _Past(Callback):
-    """Stores each step, and stops at the corners."""
+    """Stores each step, and stops at the corners, and a delay after each switch.
+
+    A row holds a piece, and last whether a switch ended it.
+    """
 
     def __init__(self, stepper: DelayStepper) -> None:
         self._stepper, self._corners = stepper, stepper.corners()
 
     def start(self, state: SolverState) -> tuple[SolverState, _Ring, Buffers]:
-        stepper = self._stepper
-        ring = _Ring(jnp.asarray(0), jnp.zeros(len(stepper.lags), int))
-        rows = blank(stepper.ring_size, 2 + 5 * len(state.y), state.y.dtype)
-        return (
-            state._replace(y=stepper.across_corners(state, True), jumped=jnp.asarray(True)),
-            ring,
-            rows,
-        )
+        stepper, zeros = self._stepper, jnp.zeros(len(self._stepper.lags), int)
+        rows = blank(stepper.ring_size, 3 + 5 * len(state.y), state.y.dtype)
+        state = state._replace(y=stepper.across_corners(state, True), jumped=jnp.asarray(True))
+        return state, _Ring(jnp.asarray(0), zeros, zeros, jnp.asarray(jnp.inf)), rows
 
     def limit(self, notes: _Ring, state: SolverState) -> Any:
         ahead = self._corners > state.t + self._stepper.slack(state.t)
-        return jnp.where(ahead, self._corners, jnp.inf).min()
+        return jnp.minimum(jnp.where(ahead, self._corners, jnp.inf).min(), notes.echo)
 
     def visit(
         self, notes: _Ring, buffers: Buffers, step: Step, state: SolverState, live: Array
     ) -> tuple[SolverState, _Ring, Buffers]:
-        stepper, size = self._stepper, self._stepper.ring_size
+        stepper, size, slack = self._stepper, self._stepper.ring_size, self._stepper.slack(state.t)
         piece = _Piece.of(step.t0, step.t1, step.at(step.t0), step.y1, step.at)
-        row = jnp.concatenate([jnp.stack([piece.t0, piece.t1]), piece.powers.ravel()])
+        switched = (state.modes != step.modes).any().astype(state.y.dtype)
+        row = jnp.hstack([piece.t0, piece.t1, piece.powers.ravel(), switched])
         rows = record(buffers, notes.stored & (size - 1), step.kept & live, row)
         ring = notes._replace(stored=notes.stored + step.kept)
-        oldest = [state.t - lag - stepper.slack(state.t) for lag in stepper.lags]
-        ring = ring._replace(
-            firsts=jnp.stack(
-                [_covering(ring, rows, *pair) for pair in zip(ring.firsts, oldest, strict=True)]
-            )
-        )
+        firsts = [
+            _covering(ring, rows, first, state.t - lag - slack)
+            for first, lag in zip(ring.firsts, stepper.lags, strict=True)
+        ]
+        ring = ring._replace(firsts=jnp.stack(firsts))
+        if stepper.system.switches:
+            ring = self._with_echo(ring, rows, state.t + slack)
         full = (ring.stored - ring.firsts.min() >= size) & (state.status == RUNNING)
         status = jnp.where(full, Status.MAX_STEPS if size == RING_SIZES[-1] else FULL, state.status)
-        slack = stepper.slack(state.t)
         passed = (self._corners > step.t0 + slack) & (self._corners <= state.t + slack)
         landed = step.kept & passed.any()
-        bound: Any = stepper.recalling(ring, rows)
-        y = bound.across_corners(state, landed)
+        y = stepper.recalling(ring, rows).across_corners(state, landed)
         return state._replace(y=y, status=status, jumped=state.jumped | landed), ring, rows
+
+    def _with_echo(self, ring: _Ring, rows: Array, after: Array) -> _Ring:
+        """A brief season leaves a brief mark, which a long step would miss a delay later."""
+
+        def echo(index: Array, lag: Array) -> Array:
+            row = recall(rows, index & (len(rows) - 1))
+            ahead = (index < ring.stored) & (row[-1] > 0) & (row[1] + lag > after)
+            return jnp.where(ahead, row[1] + lag, jnp.inf)
+
+        def next_switch(first: Array, lag: Array) -> Array:
+            return loop(
+                lambda i: (i < ring.stored) & jnp.isinf(echo(i, lag)), lambda i: i + 1, first
+            )
+
+        lags = self._stepper.lags
+        switches = list(map(next_switch, ring.switches, lags))
+        soonest = jnp.stack(list(map(echo, switches, lags))).min()
+        return ring._replace(switches=jnp.stack(switches), echo=soonest)
