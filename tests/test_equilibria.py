@@ -69,6 +69,7 @@ def rescaled(t, y, p):
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.parametrize("moved", [False, True])
 @pytest.mark.parametrize(("size", "rate"), [(1e6, 1), (1e-6, 1), (1, 1e-6)])
+@pytest.mark.long
 def test_units_do_not_matter(method, size, rate, moved, bounded):
     base = models.stage_competition
     over = en.sample(2000, omega=(0.005, 0.1), alpha2=(0.3, 1), beta1=(0.1, 1.2))
@@ -106,6 +107,7 @@ def test_an_unguarded_ratio(method):
     assert found.regime == Regime.COEXISTENCE
 
 
+@pytest.mark.long
 def test_a_face_can_be_invariant_in_some_cells_only(method):
     result = en.equilibria(models.immigration_2_prey_inverse, en.grid(c=[0, 0.01]))
     assert result.n_equilibria.values.tolist() == [2, 1]
@@ -118,6 +120,7 @@ def test_an_equilibrium_on_a_face_that_is_not_invariant(method):
     np.testing.assert_allclose(listed(model)[0], [[0, 0], [0, 1]])
 
 
+@pytest.mark.long
 def test_a_curve_of_equilibria_is_not_counted(method):
     with pytest.warns(RuntimeWarning, match="1 of 2 cells failed"):
         result = en.stability_map(rivals, en.table({"A[0,1]": [1, 0.5], "A[1,0]": [1, 0.5]}))
@@ -133,6 +136,7 @@ def test_nan_fails_only_its_own_cell():
 
 
 @pytest.mark.parametrize("other", ["intervals", "newton"])
+@pytest.mark.long
 def test_the_methods_agree_on_a_food_chain(monkeypatch, other):
     over = en.sample(5000, a1=(2, 8), b1=(1, 6), a2=(0.03, 0.3), d1=(0.1, 0.8), d2=(0.003, 0.03))
     expected = en.stability_map(food_chain, over)
@@ -143,6 +147,7 @@ def test_the_methods_agree_on_a_food_chain(monkeypatch, other):
     assert (found.regime == expected.regime).all()
 
 
+@pytest.mark.long
 def test_a_response_that_is_no_ratio():
     def rhs(t, y, p):
         eaten = (1 - jnp.exp(-p.a * y[0])) * y[1]

@@ -119,6 +119,7 @@ def test_a_stop_is_no_failure():
     assert en.simulate(model.replace(top=0.1), t=-5).t_stop == pytest.approx(-np.log(9))
 
 
+@pytest.mark.long
 def test_a_pulse_that_jumps_across_a_condition_sets_it_off():
     model = constant(every(1, double), when(level, stop=True), top=5)
     found = en.simulate(model, t=10)

@@ -24,6 +24,7 @@ def test_an_oracle_calls_nearly_every_set_and_sees_more_than_one_case(family):
 
 @pytest.mark.parametrize("n", [300, pytest.param(2000, marks=pytest.mark.slow)])
 @each_family
+@pytest.mark.long
 def test_a_map_is_proved_and_agrees_with_the_oracle(family, n):
     parameters, truth = family.draw(n)
     result = en.stability_map(model_of(family, parameters), en.table(parameters))

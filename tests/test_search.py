@@ -234,6 +234,7 @@ def test_a_leak_beyond_a_far_threshold_is_no_law():
     assert found.sizes["mode"] == 2
 
 
+@pytest.mark.long
 def test_a_failed_cell_lists_nothing():
     def sir(t, y, p):
         return -2 * y[0] * y[1], 2 * y[0] * y[1] - y[1], y[1]

@@ -119,6 +119,7 @@ def heun(speed=1.0, order=2):
         pytest.param(diffrax.KenCarp3(), 1e-4, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.long
 def test_wrapped_solvers(inner, within):
     t = np.linspace(0, 8, 9)
     found = en.simulate(logistic, t=t, solver=diffrax.HalfSolver(inner), rtol=1e-6)
@@ -250,6 +251,7 @@ _wave = en.Model(
         (partial(plain.maximum, since=2), lambda values: values.max(0)),
     ],
 )
+@pytest.mark.long
 def test_timed_outcomes_by_plain_diffrax(outcome, reduced):
     options = checked_options(1, [2, 9], max_steps=2000, atol=1e-10, rtol=1e-10)
 

@@ -100,6 +100,7 @@ _PULSES = {
 
 
 @pytest.mark.parametrize("name", _PULSES)
+@pytest.mark.long
 def test_no_pulse_is_stepped_over(name):
     rate, area = _PULSES[name]
     model = driven(rate, 1.0, knots=[50, 50.5, 51], c=np.eye(101)[50])
@@ -343,6 +344,7 @@ def test_a_fit_finds_the_switching_day():
 
 
 @pytest.mark.parametrize("backend", TARGETS)
+@pytest.mark.long
 def test_sliding_along_a_threshold(backend):
     found = en.simulate(harvested, t=[np.log(9) - 0.1, np.log(9) + 1e-6, 1e4], **where(backend))
     assert found.backend == backend

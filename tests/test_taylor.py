@@ -44,6 +44,7 @@ def test_it_works_under_the_usual_controller():
     np.testing.assert_allclose(found.trajectory[:, 0], 1 / (1 + 9 * np.exp(-t)), rtol=1e-8)
 
 
+@pytest.mark.long
 def test_the_default_takes_it_for_models_that_are_smooth_piece_by_piece():
     t = np.linspace(0, 2, 9)
     ours, plain = (en.simulate(lorenz, t=t, solver=name) for name in (None, "Tsit5"))

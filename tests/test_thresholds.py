@@ -19,6 +19,7 @@ competition = models.stage_competition
 fished = one_state(lambda x, p: p.r * x * (1 - x / p.K) - p.h, r=1.0, K=2.0, h=0.1)
 
 
+@pytest.mark.long
 def test_the_slope_of_a_hopf_point_in_both_modes():
     hopf = threshold(competition, "omega", (0.005, 0.1))
     expected = REFERENCE["d_hopf_omega_d_alpha2"]
@@ -112,6 +113,7 @@ def test_kinds_are_told_apart(kind, value):
     assert_allclose(en.evaluate(threshold(model, "a", (-1, 1), kind)).value, value)
 
 
+@pytest.mark.long
 def test_a_change_that_destroys_the_point_has_no_derivative():
     model = one_state(lambda x, p: x * (p.r - p.d - x) + p.c, r=1.0, d=0.5, c=0.0)
     with pytest.warns(RuntimeWarning, match="1 of 2 cells"):

@@ -187,6 +187,7 @@ def test_the_identity_sees_the_mathematics_and_not_its_spelling():
 
 
 @pytest.mark.parametrize("trouble", ["an error", "a wrong reading"])
+@pytest.mark.long
 def test_with_a_jax_that_cannot_be_read_it_warns_and_runs_on_xla(trouble, monkeypatch):
     monkeypatch.setenv("ENSEMBLE_CACHE", "off")
     monkeypatch.setattr(cache, "_memory", type(cache._memory)())
