@@ -46,6 +46,7 @@ managed = en.Model(
     events=[en.events.every("T", lambda t, y, p: 0.9 * y)],
 )
 deaths = en.Model.from_reactions({"death": (lambda t, y, p: y[0], {"x": -1})}, {"x": 9}, {})
+lagged = en.Model(lambda t, y, p, past: y * (1 - past[0]), {"x": 0.5}, {}, delays=[1])
 counts = {"t": [0, 1, 2, 3], "x": [1, 0.5, 0.26, 0.12]}
 
 MUST_NOT_SPILL = {
@@ -86,6 +87,7 @@ OTHERS = {
         en.risk(one, t=[1, 2], below={"x": 1}, replicates=8)
         for one in (replace(problems.decay, noise=lambda t, y, p: y), deaths)
     ],
+    "delays": lambda: en.simulate(lagged, t=[1, 2]),
     "fit": lambda: en.fit(problems.decay, counts, {"k": (0.1, 5)}),
 }
 
