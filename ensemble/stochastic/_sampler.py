@@ -145,8 +145,7 @@ def sampler_for(
         kernel, pace = _plain(model, process, span, pace)
         record["backend"] = "diffrax"
     else:
-        helped = len(options.schedule.jumps) > 0 or options.accuracy.max_step < np.inf
-        warn_if_unread(replace(process.field, unlocated=True), model.name, helped)
+        warn_if_unread(replace(process.field, unlocated=True), model.name, options.helped)
     levels = np.array([below.get(i, 1.0) for i in range(process.field.n)])
     threads = 1 if where.get("client") is not None else max(1, limits.cores() // space.size)
     return Sampler(

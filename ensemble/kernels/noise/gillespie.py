@@ -18,6 +18,7 @@ from ensemble.kernels.noise.stepper import Purpose, RandomStepper
 from ensemble.kernels.stepping import controller
 from ensemble.kernels.stepping.callbacks import Buffers, Callback, Notes
 from ensemble.kernels.stepping.stepper import RUNNING, Locate, SolverState, Step
+from ensemble.numerics.horner import horner
 
 ROUNDING = 1e-12  # A rate such as b - c N can be this far below zero where it should vanish.
 _WHOLE = 1e-9  # A count that an event leaves this near to a whole number is that number.
@@ -27,7 +28,7 @@ _MOST_REACTIONS = 4.0  # A step that expects more would seldom be used to its en
 # within this share of its mean, which puts its integral within about 1e-7.
 _NODES = (1 + np.array([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1])) / 2
 _TOLERANCE = 1e-5
-_TO_POWERS = np.linalg.inv(np.vander(_NODES))
+_TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
 _TO_LEGENDRE = np.linalg.inv(np.polynomial.legendre.legvander(2 * _NODES - 1, 4))
 _SOLVED, _MOST_ITERATIONS = 1e-11, 60
 
@@ -117,26 +118,19 @@ class GillespieStepper(RandomStepper):
 
 def _reached(polynomial: Array, level: Array, wanted: Array) -> Array:
     """Where the integral of `polynomial` from 0 reaches `level`, which it does before 1."""
-    integral = jnp.append(polynomial / np.arange(len(polynomial), 0, -1), 0.0)
+    integral = jnp.pad(polynomial / np.arange(1, len(polynomial) + 1), (1, 0))
 
     def improved(carry: Any) -> Any:
         x, low, high, _, count = carry
-        excess = _horner(integral, x) - level
+        excess = horner(integral, x) - level
         low, high = jnp.where(excess < 0, x, low), jnp.where(excess < 0, high, x)
-        newton = x - excess / _horner(polynomial, x)
+        newton = x - excess / horner(polynomial, x)
         new = jnp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
         return new, low, high, (jnp.abs(new - x) > _SOLVED) & (count < _MOST_ITERATIONS), count + 1
 
     one = jnp.ones(())
-    start = level / _horner(integral, one), 0 * one, one, wanted, jnp.asarray(0)
+    start = level / horner(integral, one), 0 * one, one, wanted, jnp.asarray(0)
     return loop(lambda carry: carry[3], improved, start)[0]
-
-
-def _horner(coefficients: Array, x: Array) -> Array:
-    value = coefficients[0]
-    for coefficient in coefficients[1:]:
-        value = value * x + coefficient
-    return value
 
 
 class WholeCounts(Callback):

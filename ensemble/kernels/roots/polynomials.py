@@ -9,6 +9,7 @@ from jax import Array
 
 from ensemble.compiler import UnsupportedError
 from ensemble.compiler.control import loop
+from ensemble.numerics.horner import horner
 
 # A sum that keeps less than this share of its terms' size has no sign that we would rely on.
 _CANCELLED = 1e-9
@@ -116,21 +117,14 @@ def of_one_sign(a: Polynomial) -> Any:
     return (values > 0).all() | (values < 0).all()
 
 
-def _horner(coefficients: list[Any], x: Any) -> Any:
-    total = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
-
-
 def _between(coefficients: list[Any], edges: Array) -> tuple[Array, Array]:
     """The root between each two edges, by bisection in ratio; else the left edge."""
-    positive = _horner(coefficients, edges) > 0
+    positive = horner(coefficients, edges) > 0
 
     def halve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, low, high = carry
         middle = jnp.sqrt(low * high)
-        left = (_horner(coefficients, middle) > 0) == positive[:-1]
+        left = (horner(coefficients, middle) > 0) == positive[:-1]
         return count + 1, jnp.where(left, middle, low), jnp.where(left, high, middle)
 
     found = positive[:-1] != positive[1:]
@@ -168,6 +162,6 @@ def positive_roots(terms: list[Coefficient]) -> tuple[list[tuple[Any, Any]], Any
     for derivative in derivatives[::-1]:
         edges = jnp.concatenate([low, roots, high])
         roots, found = _between(derivative, edges)
-    sure &= (jnp.abs(_horner(c, edges)) > _CANCELLED * _horner(sizes, edges)).all()
+    sure &= (jnp.abs(horner(c, edges)) > _CANCELLED * horner(sizes, edges)).all()
     sure &= (low[0] > 1e-100) & (high[0] < 1e100)
     return list(zip(roots, found, strict=True)), sure

@@ -32,6 +32,7 @@ from ensemble.kernels.stepping.method import (
     fraction,
 )
 from ensemble.kernels.stepping.stepper import FULL, RUNNING, SolverState, Step, Stepper
+from ensemble.numerics.horner import horner
 
 RING_SIZES = 256, 4096, 65536  # In steps. A member that fills one ring starts again with the next.
 _SAMPLES = np.array([0.25, 0.5, 0.75, 1.0])
@@ -55,10 +56,13 @@ class _Piece(NamedTuple):
         changes = [*(at(t0 + share * (t1 - t0)) - y0 for share in _SAMPLES[:-1]), y1 - y0]
         return cls(t0, t1, jnp.stack([y0, *(combination(row, changes) for row in _TO_POWERS)]))
 
+    @classmethod
+    def still(cls, t: Array, y: Array) -> "_Piece":
+        """One of no length, for use between steps."""
+        return cls(t, t, jnp.zeros((1 + len(_SAMPLES), len(y))).at[0].set(y))
+
     def at(self, t: Array) -> Array:
-        share, value = fraction(t, self.t0, self.t1), self.powers[-1]
-        for row in self.powers[-2::-1]:
-            value = value * share + row
+        value: Array = horner(self.powers, fraction(t, self.t0, self.t1))
         return value
 
 
@@ -102,7 +106,7 @@ class DelayStepper(Stepper):
         """Outside a step, a delay of no length reads the present."""
 
         def rates(t: Array, z: Array, theta: Array) -> Array:
-            return self.rates(_Piece(t, t, jnp.zeros((5, len(z))).at[0].set(z)), t, z, theta)
+            return self.rates(_Piece.still(t, z), t, z, theta)
 
         return super().ode(modes)._replace(field=rates)  # type: ignore[arg-type]
 
@@ -169,10 +173,10 @@ class DelayStepper(Stepper):
         if self._delays.history is None or not len(self._seeds):
             return z
         theta, still = self.ode(state.modes).theta, 0 * z
-        own = _Piece(state.t, state.t, jnp.zeros((5, len(z))).at[0].set(z))
+        own = _Piece.still(state.t, z)
         longer = np.array([self._delays.lags(seed, fixed=False) for seed in self._seeds], float)
+        pasts = [self._past(k, own, state.t) for k in range(len(self.lags))]
         for k, lag in enumerate(self.lags):
-            pasts = [self._past(j, own, state.t) for j in range(len(self.lags))]
             before, after = (
                 self._with_pasts(state.t, z, theta, [*pasts[:k], (side, still), *pasts[k + 1 :]])[
                     :n

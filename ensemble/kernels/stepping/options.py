@@ -30,10 +30,14 @@ class Options:
     solver: Solver | None
     record: dict[str, Any]
 
+    @property
+    def helped(self) -> bool:
+        """Whether the user has given `jumps` or `max_step`, for switches that cannot be found."""
+        return bool(len(self.schedule.jumps) > 0 or self.accuracy.max_step < np.inf)
+
     def schemes(self, field: Field, model: Model) -> tuple[Scheme, ...]:
         """The schemes for a field of `model`, with a warning if its switches cannot be found."""
-        helped = len(self.schedule.jumps) > 0 or self.accuracy.max_step < np.inf
-        warn_if_unread(field, model.name, helped)
+        warn_if_unread(field, model.name, self.helped)
         start, end = self.schedule.t0, self.schedule.end
         if precision().bits < 64 and abs(start) > _FAR * (end - start) and piecewise(field):
             warn(
